@@ -1,0 +1,111 @@
+use bucketbell_settings::{BucketSettings, Claim, NotificationRule};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct GetBucket {
+    pub tenant: String,
+    pub name: String,
+}
+
+/// Lists buckets, of every tenant unless one is named.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ListBuckets {
+    pub tenant: Option<String>,
+    pub marker: Option<String>,
+}
+
+/// Creates a bucket, owned by the claim's user, or adopts the one that exists; then applies the settings, all at once.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ApplyBucket {
+    pub tenant: String,
+    pub name: String,
+    pub claim: Claim,
+    /// Fixed at creation: another value is refused later.
+    #[serde(default)]
+    pub placement: Option<String>,
+    #[serde(default)]
+    pub settings: BucketSettings,
+}
+
+/// Gives up a claim and keeps the bucket. Succeeds too when the bucket or the claim is not there.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ReleaseBucket {
+    pub tenant: String,
+    pub name: String,
+    pub claimant: String,
+}
+
+/// Deletes an empty bucket. It must be the claimant's, so that a manifest never deletes what it did not manage.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DeleteBucket {
+    pub tenant: String,
+    pub name: String,
+    pub claimant: String,
+}
+
+/// Starts a durable job that deletes the claimant's bucket with all that it holds. [`BucketInfo::purge`] follows it,
+/// until the bucket is gone. A call while the job runs changes nothing; one after it was refused starts it again.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PurgeBucket {
+    pub tenant: String,
+    pub name: String,
+    pub claimant: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BucketInfo {
+    pub tenant: String,
+    pub name: String,
+    pub id: String,
+    /// A user id: `uid`, or `tenant$uid`.
+    pub owner: String,
+    /// RFC 3339.
+    pub created: String,
+    pub placement: String,
+    pub claim: Option<Claim>,
+    pub settings: BucketSettings,
+    pub rules: Vec<RuleInfo>,
+    pub purge: Option<PurgeState>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum PurgeState {
+    Running,
+    /// The job stopped and the bucket is usable again. This is forgotten when the claim is released.
+    Refused { reason: String },
+}
+
+/// Creates or adopts the rule with this id and leaves the bucket's other rules alone. The topic must exist, and be of
+/// the bucket's tenant or list that tenant in its `allowed_tenants`; else the error is `NoSuchTopic` or `AccessDenied`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ApplyRule {
+    pub tenant: String,
+    pub bucket: String,
+    pub claimant: String,
+    pub rule: NotificationRule,
+}
+
+/// Removes one rule, or all without an `id`. An unknown id is no error.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RemoveRule {
+    pub tenant: String,
+    pub bucket: String,
+    pub id: Option<String>,
+    /// With this, only a rule of that claimant is removed.
+    pub claimant: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RuleInfo {
+    pub rule: NotificationRule,
+    /// Outlives a change of the rule over S3, but not its deletion.
+    pub claimant: Option<String>,
+}

@@ -1,0 +1,104 @@
+//! The admin API: `POST /_admin/v1/<Call>` with a JSON body, signed with SigV4 by the root keys.
+
+mod buckets;
+mod client;
+mod system;
+mod topics;
+mod users;
+
+pub use bucketbell_settings as settings;
+pub use buckets::*;
+pub use client::{Client, ClientError};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+pub use system::*;
+pub use topics::*;
+pub use users::*;
+
+/// No bucket name starts with an underscore, so this never hides one.
+pub const PATH_PREFIX: &str = "/_admin/v1/";
+
+/// A request, with the name in its path and the type of its reply.
+pub trait Call: Serialize + DeserializeOwned {
+    const NAME: &'static str;
+    type Reply: Serialize + DeserializeOwned;
+}
+
+macro_rules! calls {
+    ($($call:ident -> $reply:ty;)*) => {
+        $(impl Call for $call {
+            const NAME: &'static str = stringify!($call);
+            type Reply = $reply;
+        })*
+        /// The name of every call.
+        pub const CALL_NAMES: &[&str] = &[$(stringify!($call)),*];
+    };
+}
+
+calls! {
+    GetInfo -> GatewayInfo;
+    WatchChanges -> Changes;
+    Check -> CheckReport;
+    CreateUser -> UserInfo;
+    GetUser -> UserInfo;
+    ListUsers -> Page<String>;
+    RemoveUser -> ();
+    CreateKey -> UserInfo;
+    RemoveKey -> UserInfo;
+    GetBucket -> BucketInfo;
+    ListBuckets -> Page<BucketInfo>;
+    ApplyBucket -> Applied<BucketInfo>;
+    ReleaseBucket -> ();
+    DeleteBucket -> ();
+    PurgeBucket -> ();
+    ApplyRule -> Applied<RuleInfo>;
+    RemoveRule -> ();
+    GetTopic -> TopicInfo;
+    ListTopics -> Page<TopicInfo>;
+    ApplyTopic -> Applied<TopicInfo>;
+    ReleaseTopic -> ();
+    RemoveTopic -> ();
+    GetTopicStats -> TopicStats;
+    DumpTopic -> Vec<QueuedEvent>;
+    ReplayDeadLetters -> Moved;
+    PurgeDeadLetters -> Moved;
+}
+
+/// Part of a listing.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Page<T> {
+    pub items: Vec<T>,
+    /// The `marker` of the next page, unless this is the last.
+    pub next: Option<String>,
+}
+
+/// The outcome of an `Apply` call. With nothing created or changed, nothing was written.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Applied<T> {
+    pub created: bool,
+    /// The settings or attributes that differed, by name; `claim` if the claim was new.
+    pub changed: Vec<String>,
+    pub live: T,
+}
+
+/// The body of every reply that is not a success.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ErrorReply {
+    /// An S3 error code or one of [`codes`].
+    pub code: String,
+    pub message: String,
+}
+
+/// The error codes that callers act on.
+pub mod codes {
+    /// Another claimant holds the bucket, topic or rule.
+    pub const CLAIM_CONFLICT: &str = "ClaimConflict";
+    pub const BUCKET_NOT_EMPTY: &str = "BucketNotEmpty";
+    pub const NO_SUCH_BUCKET: &str = "NoSuchBucket";
+    pub const NO_SUCH_TOPIC: &str = "NoSuchTopic";
+    pub const NO_SUCH_USER: &str = "NoSuchUser";
+    pub const USER_EXISTS: &str = "UserAlreadyExists";
+    pub const KEY_EXISTS: &str = "KeyExists";
+    /// The bucket is being purged; the call can be repeated later.
+    pub const OPERATION_ABORTED: &str = "OperationAborted";
+}

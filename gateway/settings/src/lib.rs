@@ -1,0 +1,18 @@
+//! The settings of buckets and rules, as the admin API, the Kubernetes resources and the store name them.
+//!
+//! These are plain data, validated by the gateway's services. They are stored by field name, so a name never changes
+//! and a new field has a default.
+
+mod bucket;
+mod claim;
+mod lifecycle;
+mod patch;
+mod rule;
+mod secret;
+
+pub use bucket::*;
+pub use claim::*;
+pub use lifecycle::*;
+pub use patch::*;
+pub use rule::*;
+pub use secret::*;

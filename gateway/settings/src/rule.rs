@@ -1,0 +1,99 @@
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+/// Sends a bucket's matching events to a topic.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NotificationRule {
+    pub id: String,
+    /// The topic's ARN.
+    pub topic: String,
+    /// Names with their `s3:` prefix. None means `s3:ObjectCreated:*` and `s3:ObjectRemoved:*`.
+    #[serde(default)]
+    pub events: Vec<String>,
+    #[serde(default)]
+    pub filter: RuleFilter,
+}
+
+/// Conditions on an object, all of which must hold.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct RuleFilter {
+    /// Conditions on the object's key.
+    #[serde(default, skip_serializing_if = "KeyFilter::is_empty")]
+    pub key: KeyFilter,
+    /// Metadata that the object must have, by full name: `x-amz-meta-colour`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub metadata: BTreeMap<String, String>,
+    /// Tags that the object must have.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub tags: BTreeMap<String, String>,
+}
+
+impl RuleFilter {
+    pub fn is_empty(&self) -> bool {
+        self.key.is_empty() && self.metadata.is_empty() && self.tags.is_empty()
+    }
+}
+
+/// Conditions on an object's key.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct KeyFilter {
+    /// The key starts with this.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub prefix: String,
+    /// The key ends with this.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub suffix: String,
+    /// The whole key matches this regular expression.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub regex: String,
+}
+
+impl KeyFilter {
+    pub fn is_empty(&self) -> bool {
+        self.prefix.is_empty() && self.suffix.is_empty() && self.regex.is_empty()
+    }
+}
+
+/// Every name that a rule's `events` may hold.
+pub const EVENT_NAMES: &[&str] = &[
+    "s3:ObjectCreated:*",
+    "s3:ObjectCreated:Put",
+    "s3:ObjectCreated:Post",
+    "s3:ObjectCreated:Copy",
+    "s3:ObjectCreated:CompleteMultipartUpload",
+    "s3:ObjectRemoved:*",
+    "s3:ObjectRemoved:Delete",
+    "s3:ObjectRemoved:DeleteMarkerCreated",
+    "s3:ObjectTagging:*",
+    "s3:ObjectTagging:Put",
+    "s3:ObjectTagging:Delete",
+    "s3:ObjectAcl:Put",
+    "s3:ObjectLifecycle:*",
+    "s3:ObjectLifecycle:Expiration:*",
+    "s3:ObjectLifecycle:Expiration:Current",
+    "s3:ObjectLifecycle:Expiration:NonCurrent",
+    "s3:ObjectLifecycle:Expiration:DeleteMarker",
+    "s3:ObjectLifecycle:Expiration:AbortMultipartUpload",
+    "s3:ObjectLifecycle:Transition:*",
+    "s3:ObjectLifecycle:Transition:Current",
+    "s3:ObjectLifecycle:Transition:NonCurrent",
+    "s3:LifecycleExpiration:*",
+    "s3:LifecycleExpiration:Delete",
+    "s3:LifecycleExpiration:DeleteMarkerCreated",
+    "s3:LifecycleTransition",
+    "s3:ObjectSynced:*",
+    "s3:ObjectSynced:Create",
+    "s3:ObjectSynced:Delete",
+    "s3:ObjectSynced:DeletionMarkerCreated",
+    "s3:Replication:*",
+    "s3:Replication:Create",
+    "s3:Replication:Delete",
+    "s3:Replication:DeletionMarkerCreated",
+    "s3:ObjectRestore:*",
+    "s3:ObjectRestore:Post",
+    "s3:ObjectRestore:Completed",
+    "s3:ObjectRestore:Delete",
+];
