@@ -1,0 +1,109 @@
+"""A gateway process and its command line."""
+
+import json
+import re
+import subprocess
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import urllib3
+from prometheus_client.parser import text_string_to_metric_families
+
+from harness.certificates import Identity
+from harness.process import Argument, Process, run
+from harness.tools import gateway_binary
+
+
+@dataclass(frozen=True)
+class Keys:
+    access: str
+    secret: str
+
+
+ROOT = Keys("E2EROOTACCESSKEY0000", "e2eRootSecretKey000000000000000000000000")
+
+
+class Gateway:
+    """Serves from construction on. Its data and log are in `folder`; with port 0, each start gets another port."""
+
+    def __init__(
+        self,
+        folder: Path,
+        *flags: Argument,
+        host: str = "127.0.0.1",
+        port: int = 0,
+        tls: Identity | None = None,
+        root: Keys | None = ROOT,
+        env: Mapping[str, str] | None = None,
+    ) -> None:
+        self.flags = list(flags)
+        self.data_dir = folder / "data"
+        self.log = folder / "gateway.log"
+        self.tls = tls
+        self._listen = ["--listen", f"{host}:{port}", "--metrics-listen", f"{host}:0"]
+        self._env = dict(env or {})
+        if root:
+            self._env |= {"BUCKETBELL_ROOT_ACCESS_KEY": root.access, "BUCKETBELL_ROOT_SECRET_KEY": root.secret}
+        self.start()
+        self.root = root or self._generated_keys()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.process.kill()
+        panic = re.search(r"panicked at.*\n.*", self.log.read_text(errors="replace"))
+        assert not panic, f"{self.log}: {panic[0]}"
+
+    def start(self) -> None:
+        tls: list[Argument] = ["--tls-cert", self.tls.cert, "--tls-key", self.tls.key] if self.tls else []
+        argv = [gateway_binary(), "serve", "--data-dir", self.data_dir, *self._listen, *tls, *self.flags]
+        self.process = Process(argv, self.log, self._env)
+        try:
+            self.endpoint = self.process.wait_for_line(r"^endpoint: (\S+)")[1]
+            self.metrics_url = self.process.wait_for_line(r"^metrics: (\S+)")[1]
+        except BaseException:
+            self.process.kill()
+            raise
+
+    def crash(self) -> None:
+        """SIGKILL, then a new process on the same data."""
+        self.process.kill()
+        self.start()
+
+    def _generated_keys(self) -> Keys:
+        text = (self.data_dir / "root.env").read_text()
+        values = dict(re.findall(r"(ACCESS_KEY_ID|SECRET_ACCESS_KEY|ACCESS_KEY|SECRET_KEY)=(\w+)", text))
+        access, secret = values.values()
+        return Keys(access, secret)
+
+    def client_env(self, keys: Keys | None = None) -> dict[str, str]:
+        """What points an AWS client, or the admin commands, at this gateway; as root by default."""
+        keys = keys or self.root
+        return {
+            "AWS_ENDPOINT_URL": self.endpoint,
+            "AWS_ACCESS_KEY_ID": keys.access,
+            "AWS_SECRET_ACCESS_KEY": keys.secret,
+            "AWS_DEFAULT_REGION": "default",
+        } | ({"AWS_CA_BUNDLE": str(self.tls.ca)} if self.tls else {})
+
+    def command(self, *words: Argument, keys: Keys | None = None) -> subprocess.CompletedProcess[str]:
+        """Runs an admin command that may fail."""
+        return run(gateway_binary(), *words, env=self.client_env(keys), check=False)
+
+    def admin(self, *words: Argument) -> Any:
+        """Runs an admin command that must succeed, and returns the JSON that it printed."""
+        return json.loads(run(gateway_binary(), *words, env=self.client_env()).stdout or "null")
+
+    def probe(self, path: str) -> int:
+        return urllib3.request("GET", self.metrics_url + path, retries=False, timeout=30).status
+
+    def metric(self, name: str, **labels: str) -> float:
+        """The sum of the samples with these labels. The name must be exported."""
+        text = urllib3.request("GET", f"{self.metrics_url}/metrics", retries=False, timeout=30).data.decode()
+        families = list(text_string_to_metric_families(text))
+        samples = [sample for family in families for sample in family.samples if sample.name == name]
+        assert samples or any(name.startswith(family.name) for family in families), f"no metric {name} in:\n{text}"
+        return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())

@@ -1,0 +1,50 @@
+"""Finds the binaries under test, and builds the tools around them once per content."""
+
+import fcntl
+import hashlib
+import os
+import shutil
+import subprocess
+from collections.abc import Callable
+from pathlib import Path
+
+E2E = Path(__file__).resolve().parent.parent
+REPOSITORY = E2E.parent
+
+
+def _setting(variable: str) -> Path:
+    value = os.environ.get(variable)
+    assert value, f"{variable} is not set: start the tests with e2e/run"
+    return Path(value)
+
+
+def gateway_binary() -> Path:
+    return _setting("BUCKETBELL_BIN")
+
+
+def operator_binary() -> Path:
+    return _setting("BUCKETBELL_OPERATOR_BIN")
+
+
+def cached(name: str, sources: list[Path], build: Callable[[Path], object]) -> Path:
+    """The folder that `build` filled for sources with this content."""
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()[:12]
+    folder = _setting("BUCKETBELL_E2E_CACHE") / f"{name}-{digest}"
+    with open(f"{folder}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "ready").exists():
+            shutil.rmtree(folder, ignore_errors=True)
+            folder.mkdir()
+            build(folder)
+            (folder / "ready").touch()
+    return folder
+
+
+def go_tool(module: str) -> Path:
+    """The binary of the Go module in e2e/`module`."""
+    source = E2E / module
+
+    def build(folder: Path) -> None:
+        subprocess.run(["go", "build", "-o", folder / module, "."], cwd=source, check=True)
+
+    return cached(module, [*source.glob("*.go"), *source.glob("go.*")], build) / module
