@@ -1,0 +1,139 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/pingcap/kvproto/pkg/errorpb"
+	kv "github.com/pingcap/kvproto/pkg/kvrpcpb"
+	"github.com/pingcap/kvproto/pkg/tikvpb"
+	"github.com/tikv/client-go/v2/tikvrpc"
+)
+
+// kvServer offers the calls of optimistic transactions, and fills in what TiKV sends but the engine omits.
+type kvServer struct {
+	tikvpb.UnimplementedTikvServer
+	regions     *regions
+	lastWritten atomic.Pointer[[]byte]
+}
+
+func newKVServer(regions *regions) *kvServer {
+	server := &kvServer{regions: regions}
+	server.lastWritten.Store(new([]byte))
+	return server
+}
+
+type regionRequest interface{ GetContext() *kv.Context }
+
+func execute[Reply any](s *kvServer, command tikvrpc.CmdType, body regionRequest) (reply *Reply, err error) {
+	s.regions.layout.RLock()
+	defer s.regions.layout.RUnlock()
+	target := body.GetContext()
+	request := tikvrpc.NewRequest(command, body, *target)
+	defer func() {
+		// The engine panics where TiKV answers with a region error.
+		if cause := recover(); cause != nil {
+			if !strings.Contains(fmt.Sprint(cause), "not in region") {
+				panic(cause)
+			}
+			outside := &errorpb.Error{KeyNotInRegion: &errorpb.KeyNotInRegion{RegionId: target.RegionId}}
+			reply, err = unwrap[Reply](tikvrpc.GenRegionErrorResp(request, outside))
+		}
+	}()
+	store := engineAddress(target.GetPeer().GetStoreId())
+	return unwrap[Reply](s.regions.engine.SendRequest(context.Background(), store, request, time.Minute))
+}
+
+func unwrap[Reply any](response *tikvrpc.Response, err error) (*Reply, error) {
+	if err != nil {
+		return nil, err
+	}
+	return response.Resp.(*Reply), nil
+}
+
+func (s *kvServer) KvGet(_ context.Context, r *kv.GetRequest) (*kv.GetResponse, error) {
+	reply, err := execute[kv.GetResponse](s, tikvrpc.CmdGet, r)
+	if err == nil {
+		reply.NotFound = reply.Value == nil && reply.Error == nil && reply.RegionError == nil
+	}
+	return reply, err
+}
+
+func (s *kvServer) KvBatchGet(_ context.Context, r *kv.BatchGetRequest) (*kv.BatchGetResponse, error) {
+	return execute[kv.BatchGetResponse](s, tikvrpc.CmdBatchGet, r)
+}
+
+func (s *kvServer) KvScan(_ context.Context, r *kv.ScanRequest) (*kv.ScanResponse, error) {
+	reply, err := execute[kv.ScanResponse](s, tikvrpc.CmdScan, r)
+	if r.KeyOnly {
+		for _, pair := range reply.GetPairs() {
+			pair.Value = nil
+		}
+	}
+	return reply, err
+}
+
+func (s *kvServer) KvPrewrite(_ context.Context, r *kv.PrewriteRequest) (*kv.PrewriteResponse, error) {
+	if count := len(r.Mutations); count > 0 {
+		s.lastWritten.Store(&r.Mutations[count/2].Key)
+	}
+	return execute[kv.PrewriteResponse](s, tikvrpc.CmdPrewrite, r)
+}
+
+func (s *kvServer) KvCommit(_ context.Context, r *kv.CommitRequest) (*kv.CommitResponse, error) {
+	return execute[kv.CommitResponse](s, tikvrpc.CmdCommit, r)
+}
+
+func (s *kvServer) KvBatchRollback(_ context.Context, r *kv.BatchRollbackRequest) (*kv.BatchRollbackResponse, error) {
+	return execute[kv.BatchRollbackResponse](s, tikvrpc.CmdBatchRollback, r)
+}
+
+func (s *kvServer) KvTxnHeartBeat(_ context.Context, r *kv.TxnHeartBeatRequest) (*kv.TxnHeartBeatResponse, error) {
+	return execute[kv.TxnHeartBeatResponse](s, tikvrpc.CmdTxnHeartBeat, r)
+}
+
+func (s *kvServer) KvCheckTxnStatus(
+	_ context.Context, r *kv.CheckTxnStatusRequest,
+) (*kv.CheckTxnStatusResponse, error) {
+	reply, err := execute[kv.CheckTxnStatusResponse](s, tikvrpc.CmdCheckTxnStatus, r)
+	if ttl := reply.GetLockTtl(); ttl > 0 {
+		reply.LockInfo = &kv.LockInfo{Key: r.PrimaryKey, PrimaryLock: r.PrimaryKey, LockVersion: r.LockTs, LockTtl: ttl}
+	}
+	return reply, err
+}
+
+// KvScanLock applies the range and the limit, since the engine returns the whole region's locks.
+func (s *kvServer) KvScanLock(_ context.Context, r *kv.ScanLockRequest) (*kv.ScanLockResponse, error) {
+	reply, err := execute[kv.ScanLockResponse](s, tikvrpc.CmdScanLock, r)
+	if err != nil {
+		return nil, err
+	}
+	reply.Locks = slices.DeleteFunc(reply.Locks, func(lock *kv.LockInfo) bool {
+		return bytes.Compare(lock.Key, r.StartKey) < 0 || len(r.EndKey) > 0 && bytes.Compare(lock.Key, r.EndKey) >= 0
+	})
+	if r.Limit > 0 {
+		reply.Locks = reply.Locks[:min(len(reply.Locks), int(r.Limit))]
+	}
+	return reply, nil
+}
+
+// KvResolveLock takes the batch form apart, since the engine knows only the single one.
+func (s *kvServer) KvResolveLock(_ context.Context, r *kv.ResolveLockRequest) (*kv.ResolveLockResponse, error) {
+	transactions := r.TxnInfos
+	if len(transactions) == 0 {
+		transactions = []*kv.TxnInfo{{Txn: r.StartVersion, Status: r.CommitVersion}}
+	}
+	for _, each := range transactions {
+		single := &kv.ResolveLockRequest{Context: r.Context, StartVersion: each.Txn, CommitVersion: each.Status}
+		reply, err := execute[kv.ResolveLockResponse](s, tikvrpc.CmdResolveLock, single)
+		if err != nil || reply.RegionError != nil || reply.Error != nil {
+			return reply, err
+		}
+	}
+	return &kv.ResolveLockResponse{}, nil
+}
