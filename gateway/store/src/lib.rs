@@ -1,0 +1,78 @@
+//! An ordered key-value store with snapshot reads, range scans and optimistic transactions.
+//!
+//! The rules are TiKV's on every adapter: reads are not checked for conflicts, and a commit's outcome may be unknown.
+
+mod disk;
+mod embedded;
+mod tikv;
+mod timestamp;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+pub use disk::DiskSpace;
+pub use embedded::EmbeddedStore;
+pub use tikv::{TikvConfig, TikvStore, TikvTls};
+pub use timestamp::Timestamp;
+
+pub type Key = Vec<u8>;
+/// Never empty: TiKV's replies do not always tell an empty value from none.
+pub type Value = Vec<u8>;
+pub type KeyRange = std::ops::Range<Key>;
+pub type Result<T> = std::result::Result<T, StoreError>;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum StoreError {
+    /// Nothing was written, and a new transaction may succeed.
+    #[error("the transaction conflicts with another")]
+    Conflict,
+    /// Nothing was written.
+    #[error("the metadata store is unavailable: {0}")]
+    Unavailable(String),
+    /// Nothing was written.
+    #[error("the disk of the metadata store is full")]
+    Full,
+    /// The commit may have happened, or may still happen.
+    #[error("the outcome of a commit is unknown: {0}")]
+    Unknown(String),
+    #[error("the metadata store is damaged: {0}")]
+    Corrupt(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Mutation {
+    Put(Value),
+    Delete,
+    /// Changes nothing, but conflicts as a write does.
+    Lock,
+}
+
+#[async_trait]
+pub trait Store: Send + Sync {
+    /// The transaction sees every commit that was acknowledged before this call. Dropping it is free.
+    async fn begin(&self) -> Result<Arc<dyn Transaction>>;
+
+    /// True when no other process can have this store open.
+    fn is_exclusive(&self) -> bool;
+
+    /// Lets the store drop versions that only snapshots before `safepoint` can see.
+    async fn collect_versions(&self, safepoint: Timestamp) -> Result<()>;
+}
+
+#[async_trait]
+pub trait Transaction: Send + Sync {
+    /// Unique, and greater than that of any transaction whose commit this one sees.
+    fn started(&self) -> Timestamp;
+
+    async fn get(&self, key: &[u8]) -> Result<Option<Value>>;
+
+    /// One result for each key, in their order.
+    async fn get_many(&self, keys: &[Key]) -> Result<Vec<Option<Value>>>;
+
+    /// The first `limit` rows of the range in key order. A range that ends before it starts is empty.
+    async fn scan(&self, range: KeyRange, limit: usize) -> Result<Vec<(Key, Value)>>;
+
+    /// Applies all mutations durably or none; call it once, with distinct keys. It conflicts with any commit since
+    /// the start that names one of its keys. The first key is readable without delay afterwards.
+    async fn commit(&self, mutations: Vec<(Key, Mutation)>) -> Result<()>;
+}
