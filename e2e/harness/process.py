@@ -128,11 +128,14 @@ class Process:
         self.signal(signal.SIGKILL)
         self._child.wait()
 
+    def wait(self, timeout: float = 30) -> int:
+        return self._child.wait(timeout)
+
     def stop(self, timeout: float = 30) -> int:
         """Sends SIGTERM and returns the exit code."""
         self.signal(signal.SIGTERM)
         try:
-            return self._child.wait(timeout)
+            return self.wait(timeout)
         finally:
             self.kill()
 

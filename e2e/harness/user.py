@@ -71,18 +71,18 @@ class User:
         """The same user at another gateway of the same store, or at one that has restarted."""
         return User(gateway, self.keys, self.uid, self.tenant)
 
-    def client_options(self, **config: Any) -> dict[str, Any]:
+    def _client_options(self, endpoint: str = "", **config: Any) -> dict[str, Any]:
         """For boto3, with retries off: they would hide a failed request."""
         return {
-            "endpoint_url": self.gateway.endpoint,
+            "endpoint_url": endpoint or self.gateway.endpoint,
             "aws_access_key_id": self.keys.access,
             "aws_secret_access_key": self.keys.secret,
             "verify": str(self.gateway.tls.ca) if self.gateway.tls else None,
             "config": Config(retries={"total_max_attempts": 1}, **config),
         }
 
-    def s3_with(self, **config: Any) -> "S3Client":
-        return _SESSION.client("s3", **self.client_options(**config))
+    def s3_with(self, endpoint: str = "", **config: Any) -> "S3Client":
+        return _SESSION.client("s3", **self._client_options(endpoint, **config))
 
     @cached_property
     def s3(self) -> "S3Client":
@@ -90,7 +90,7 @@ class User:
 
     @cached_property
     def sns(self) -> "SNSClient":
-        return _SESSION.client("sns", **self.client_options())
+        return _SESSION.client("sns", **self._client_options())
 
     def bucket(self) -> str:
         name = unique("bucket")

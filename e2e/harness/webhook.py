@@ -1,7 +1,6 @@
 """An HTTP endpoint that keeps what it is sent."""
 
 import contextlib
-import json
 import socket
 import socketserver
 import threading
@@ -13,12 +12,7 @@ from typing import Any, Self
 
 from harness.certificates import Identity
 from harness.process import wait_for
-
-Record = dict[str, Any]
-
-
-def key_of(record: Record) -> str:
-    return str(record["s3"]["object"]["key"])
+from harness.records import Record, key_of, parse
 
 
 @dataclass
@@ -31,8 +25,7 @@ class Delivery:
 
     @property
     def record(self) -> Record:
-        (record,) = json.loads(self.body)["Records"]
-        return dict(record)
+        return parse(self.body)
 
     @property
     def key(self) -> str:

@@ -60,15 +60,14 @@ func (f *faults) intercept(
 		return nil, errDropped
 	case holdRequest:
 		// It runs even if its caller has given up, as a request delayed in the network would.
-		<-released
+		f.hold(released)
 	}
 	reply, err := handle(ctx, request)
 	switch action {
 	case dropReply:
 		return nil, errDropped
 	case holdReply:
-		f.hold()
-		<-released
+		f.hold(released)
 	}
 	return reply, err
 }
@@ -80,9 +79,6 @@ func (f *faults) take(rpc string, request any) (action string, released <-chan s
 		if each.remaining > 0 && each.rpc == rpc && carries(request, each.key) {
 			each.remaining--
 			f.fired++
-			if each.action == holdRequest {
-				f.held++
-			}
 			return each.action, f.released
 		}
 	}
@@ -108,10 +104,11 @@ func carries(request any, part []byte) bool {
 	return len(part) == 0 || slices.ContainsFunc(keys, func(key []byte) bool { return bytes.Contains(key, part) })
 }
 
-func (f *faults) hold() {
+func (f *faults) hold(released <-chan struct{}) {
 	f.mu.Lock()
-	defer f.mu.Unlock()
 	f.held++
+	f.mu.Unlock()
+	<-released
 }
 
 func (f *faults) arm(added fault) {
