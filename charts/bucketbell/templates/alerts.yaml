@@ -1,0 +1,51 @@
+{{- if .Values.monitoring.alerts.enabled -}}
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  name: bucketbell
+  namespace: {{ .Release.Namespace }}
+  labels:
+    {{- include "bucketbell.labels" (list . "metrics") | fromYaml | merge (deepCopy .Values.monitoring.alerts.labels) | toYaml | nindent 4 }}
+spec:
+  groups:
+    - name: bucketbell
+      rules:
+        - alert: BucketbellDeliveryLate
+          expr: max by (tenant, topic) (bucketbell_topic_oldest_age_seconds) > {{ int64 .Values.monitoring.alerts.backlogAgeSeconds }}
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: {{`"Topic {{ $labels.tenant }}/{{ $labels.topic }} has an event waiting for {{ $value | humanizeDuration }}"`}}
+        - alert: BucketbellDeadLetters
+          expr: max by (tenant, topic) (bucketbell_topic_dead_letters) > 0
+          for: 1m
+          labels: {severity: warning}
+          annotations:
+            summary: {{`"Topic {{ $labels.tenant }}/{{ $labels.topic }} has dead letters to replay or purge"`}}
+        - alert: BucketbellRequestsFailing
+          expr: >-
+            sum by (bucketbell_io_gateway) (rate(bucketbell_requests_total{status=~"5..", status!="501"}[5m]))
+            / sum by (bucketbell_io_gateway) (rate(bucketbell_requests_total[5m])) > 0.05
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: {{`"Gateway {{ $labels.bucketbell_io_gateway }} fails {{ $value | humanizePercentage }} of its requests"`}}
+        - alert: BucketbellGatewayNotReady
+          expr: max(bucketbell_operator_resources{kind="ObjectGateway", ready="false"}) > 0
+          for: 10m
+          labels: {severity: critical}
+          annotations:
+            summary: An ObjectGateway is not ready
+        - alert: BucketbellResourcesNotReady
+          expr: max by (kind) (bucketbell_operator_resources{kind!="ObjectGateway", ready="false"}) > 0
+          for: 30m
+          labels: {severity: info}
+          annotations:
+            summary: {{`"{{ $value }} resources of kind {{ $labels.kind }} are not ready"`}}
+        - alert: BucketbellOperatorAbsent
+          expr: absent(bucketbell_operator_leader == 1)
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: No operator leads, so manifests are not enforced
+{{- end }}

@@ -1,0 +1,79 @@
+# The image of the operator, the hooks and the gateway.
+image:
+  # Where you pushed the image that the Dockerfile builds.
+  repository: bucketbell
+  # The chart's appVersion if empty.
+  tag: ""
+  # Always, IfNotPresent or Never.
+  pullPolicy: IfNotPresent
+  # Secrets for pulling the image, as a list of `{name: …}`.
+  pullSecrets: []
+
+operator:
+  # One leads; any others stand by.
+  replicas: 1
+  # The log filter, such as `info` or `info,bucketbell_operator=debug`.
+  logLevel: info
+  # How often everything is compared again, in case a change was missed.
+  resyncSeconds: 300
+  # How long a deletion waits for a failing gateway before it leaves the data there and ends.
+  deletionTimeoutSeconds: 300
+  # Of the operator and the hooks.
+  resources:
+    requests: {cpu: 20m, memory: 64Mi}
+    limits: {memory: 512Mi}
+  # Of the operator and the hooks.
+  nodeSelector: {}
+  # Of the operator and the hooks.
+  tolerations: []
+  # The operator's priority class.
+  priorityClassName: ""
+  # Further annotations of the operator's pods.
+  podAnnotations: {}
+
+rbac:
+  # Lets the built-in roles admin and edit manage Buckets, Topics and BucketNotifications, and view read them.
+  aggregate: true
+
+# The ObjectGateway `default`. Besides `create`, this takes every field of an ObjectGateway's spec.
+gateway:
+  # Whether the chart makes it.
+  create: true
+  # More than one need `gateway.tikv.pd`.
+  replicas: 1
+  tikv:
+    # PD's addresses as `host:port`. Empty means the embedded store.
+    pd: []
+  # The embedded store's volume: `size` (10Gi if omitted), `storageClassName`, or an existing `claimName`.
+  embedded: {}
+  # Of each gateway pod.
+  resources:
+    requests: {cpu: 100m, memory: 256Mi}
+
+ingress:
+  # An Ingress to the default gateway. Set `gateway.advertisedEndpoint` too if Secrets should point there.
+  enabled: false
+  # Its ingress class.
+  className: ""
+  # Its host names; a wildcard serves virtual-hosted buckets under `gateway.domains`.
+  hosts: []
+  # A Secret with the certificate of those hosts.
+  tlsSecretName: ""
+  # Most controllers need one to lift their limit on request bodies.
+  annotations: {}
+
+monitoring:
+  serviceMonitor:
+    # A ServiceMonitor for the operator and all gateways that it runs. It needs the Prometheus Operator.
+    enabled: false
+    # The scrape interval.
+    interval: 30s
+    # The labels that your Prometheus selects by.
+    labels: {}
+  alerts:
+    # A PrometheusRule with alerts. It needs the Prometheus Operator.
+    enabled: false
+    # The age of a topic's oldest event at which delivery counts as late.
+    backlogAgeSeconds: 300
+    # The labels that your Prometheus selects by.
+    labels: {}

@@ -1,0 +1,28 @@
+//! The resources of the API group `bucketbell.io`, and their definitions.
+//!
+//! Doc comments on fields become the descriptions that `kubectl explain` and the manual show.
+
+#![warn(missing_docs)]
+
+mod bucket;
+mod common;
+mod gateway;
+mod notification;
+mod schema;
+mod topic;
+
+pub use bucket::*;
+pub use common::*;
+pub use gateway::*;
+pub use notification::*;
+pub use schema::definitions;
+pub use topic::*;
+
+/// Holds a resource until the operator has dealt with what it made in the gateway.
+pub const FINALIZER: &str = "bucketbell.io/cleanup";
+/// Marks a resource that only shows something made over REST.
+pub const MIRROR_LABEL: &str = "bucketbell.io/mirror";
+/// Each new value gives a Bucket or Topic new keys.
+pub const ROTATE_KEYS_ANNOTATION: &str = "bucketbell.io/rotate-keys";
+/// The ObjectGateway of a resource that names none.
+pub const DEFAULT_GATEWAY: &str = "default";

@@ -1,0 +1,59 @@
+use std::time::Duration;
+
+use bucketbell_admin::KeyInfo;
+use k8s_openapi::jiff::Timestamp;
+
+use crate::secrets::digest;
+
+/// Tells the operator's keys from those that an administrator gave the same user.
+const KEY_PREFIX: &str = "BBELL";
+
+/// The access key follows from the resource, so a rotation that is cut short is repeated and never doubled.
+/// Only the secret key is secret, and the gateway draws that.
+pub fn access_key(resource_uid: &str, rotation: &str) -> String {
+    format!("{KEY_PREFIX}{}", digest([resource_uid, rotation], 15).to_uppercase())
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Retirement {
+    pub revoke: Vec<String>,
+    /// When the one previous key that is spared has to go.
+    pub next: Option<Timestamp>,
+}
+
+/// `keys` are oldest first.
+pub fn retire(keys: &[KeyInfo], current: &str, rotated: Timestamp, overlap: Duration, now: Timestamp) -> Retirement {
+    let is_previous = |key: &String| key.starts_with(KEY_PREFIX) && key != current;
+    let mut revoke: Vec<_> = keys.iter().map(|key| key.access_key.clone()).filter(is_previous).collect();
+    let next = rotated.checked_add(overlap).ok().filter(|&end| now < end && revoke.pop().is_some());
+    Retirement { revoke, next }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn plan(keys: &[&str], now: i64) -> (Vec<String>, Option<i64>) {
+        let key = |&name: &&str| KeyInfo { user: String::new(), access_key: name.into(), secret_key: "s".into() };
+        let keys: Vec<_> = keys.iter().map(key).collect();
+        let time = |second| Timestamp::from_second(second).unwrap();
+        let plan = retire(&keys, "BBELLNEW", time(100), Duration::from_secs(60), time(now));
+        (plan.revoke, plan.next.map(Timestamp::as_second))
+    }
+
+    #[test]
+    fn one_previous_key_lasts_through_the_overlap() {
+        assert_eq!(plan(&["BBELLNEW", "ADMINS"], 100), (vec![], None));
+        assert_eq!(plan(&["BBELLOLD", "BBELLNEW"], 159), (vec![], Some(160)));
+        assert_eq!(plan(&["BBELLOLD", "ADMINS", "BBELLNEW"], 160), (vec!["BBELLOLD".into()], None));
+        assert_eq!(plan(&["BBELLOLDER", "BBELLOLD", "BBELLNEW"], 100), (vec!["BBELLOLDER".into()], Some(160)));
+    }
+
+    #[test]
+    fn access_keys_are_alphanumeric_and_change_with_the_annotation() {
+        let key = access_key("uid", "");
+        assert!(key.len() == 20 && key.chars().all(|c| c.is_ascii_alphanumeric()));
+        assert_ne!(key, access_key("uid", "1"));
+        assert_ne!(key, access_key("other", ""));
+    }
+}

@@ -1,0 +1,142 @@
+//! Reconciles Buckets.
+
+mod plan;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bucketbell_admin::{BucketInfo, DeleteBucket, GetBucket, PurgeBucket, ReleaseBucket, codes};
+use bucketbell_crds::{Bucket, BucketStatus, Progress, Settings};
+use bucketbell_settings::BucketSettings;
+use kube::Api;
+
+use self::plan::Removal;
+pub use self::plan::same_policy;
+use crate::access::Grant;
+use crate::cache::{Cache, namespace_of};
+use crate::claims::{self, Claiming};
+use crate::context::Context;
+use crate::controller::Reconcile;
+use crate::link::{self, Link};
+use crate::outcome::{Failure, Outcome, found};
+use crate::status::Stamp;
+use crate::{events, mirror};
+
+pub const SECRET_SUFFIX: &str = "-s3";
+const PURGE_POLL: Duration = Duration::from_secs(2);
+
+impl Reconcile for Bucket {
+    fn cache(context: &Context) -> &Cache<Self> {
+        &context.buckets
+    }
+
+    fn api(&self, context: &Context) -> Api<Self> {
+        Api::namespaced(context.client.clone(), namespace_of(self))
+    }
+
+    fn progress(status: &mut BucketStatus) -> &mut Progress {
+        &mut status.progress
+    }
+
+    fn is_mirror(&self) -> bool {
+        mirror::is_mirror(self, || mirror::name(self.gateway(), &[self.bucket_name()]))
+    }
+
+    async fn converge(&self, context: &Arc<Context>, status: &mut BucketStatus) -> Outcome {
+        let tenant = namespace_of(self);
+        let link = link::allowed(context, self.gateway(), tenant)?;
+        let live = observe(&link, tenant, self.bucket_name()).await?;
+        report(status, live.as_ref());
+        if self.is_mirror() {
+            return live.map(|_| None).ok_or(Failure::Behind);
+        }
+        let holder = live.as_ref().and_then(|live| live.claim.as_ref());
+        let is_held = holder == Some(&self.claim());
+        if let Some(live) = &live
+            && let Some(other) = holder.filter(|_| !is_held)
+            && !release_if_abandoned(context, &link, live).await?
+        {
+            return Err(claims::conflict(&other.claimant));
+        }
+
+        let grant = Grant::prepare(context, &link, self, SECRET_SUFFIX).await?;
+        let enforced = enforce(self, context, &link, live.as_ref(), status).await;
+        // Pods start as soon as the Secret exists, so it waits for the bucket. A bad edit later does not hold it up.
+        if enforced.is_err() && !is_held {
+            return enforced;
+        }
+        let port = link.target.port.to_string();
+        let extra = [("BUCKET_NAME", self.bucket_name()), ("BUCKET_HOST", &link.target.host), ("BUCKET_PORT", &port)];
+        enforced.and(grant.publish(&extra, self.spec.key_overlap_seconds, &mut status.access).await)
+    }
+
+    async fn finalize(&self, context: &Context) -> Outcome {
+        let link = link::any(context, self.gateway())?;
+        let (tenant, name, claim) = (namespace_of(self).to_owned(), self.bucket_name().to_owned(), self.claim());
+        claims::revoke(&link, &tenant, &claim).await?;
+        let live = observe(&link, &tenant, &name).await?;
+        let release = ReleaseBucket { tenant: tenant.clone(), name: name.clone(), claimant: claim.claimant.clone() };
+        let refusal = match plan::remove(self, live.as_ref()) {
+            Removal::Nothing => return Ok(None),
+            Removal::AwaitPurge => return Ok(Some(PURGE_POLL)),
+            Removal::StartPurge => {
+                found(link.admin.call(&PurgeBucket { tenant, name, claimant: claim.claimant }).await)?;
+                return Ok(Some(PURGE_POLL));
+            }
+            Removal::Delete => {
+                match found(link.admin.call(&DeleteBucket { tenant, name, claimant: claim.claimant }).await) {
+                    Err(error) if error.code() == Some(codes::BUCKET_NOT_EMPTY) => Some("it is not empty".into()),
+                    deleted => return Ok(deleted.map(|_| None)?),
+                }
+            }
+            Removal::Refused(reason) => Some(format!("the purge was refused: {reason}")),
+            Removal::Retain => None,
+        };
+        // The Event comes first: the release makes the gateway forget the refusal.
+        if let Some(refusal) = refusal {
+            let note = format!("Bucket {} is retained and its keys are revoked, because {refusal}", release.name);
+            events::warning(context, self, "Retained", &note).await;
+        }
+        link.admin.call(&release).await?;
+        Ok(None)
+    }
+}
+
+pub async fn observe(link: &Link, tenant: &str, name: &str) -> Result<Option<BucketInfo>, Failure> {
+    Ok(found(link.admin.call(&GetBucket { tenant: tenant.into(), name: name.into() }).await)?)
+}
+
+pub async fn release_if_abandoned(context: &Context, link: &Link, live: &BucketInfo) -> Result<bool, Failure> {
+    let Some(claim) = &live.claim else { return Ok(false) };
+    let is_abandoned = claims::revoke_if_abandoned::<Bucket>(context, link, &live.tenant, &live.name, claim).await?;
+    if is_abandoned {
+        let claimant = claim.claimant.clone();
+        link.admin.call(&ReleaseBucket { tenant: live.tenant.clone(), name: live.name.clone(), claimant }).await?;
+    }
+    Ok(is_abandoned)
+}
+
+async fn enforce(
+    bucket: &Bucket,
+    context: &Context,
+    link: &Link,
+    live: Option<&BucketInfo>,
+    status: &mut BucketStatus,
+) -> Outcome {
+    if let Some(call) = plan::apply(bucket, &status.enforced, live) {
+        let applied = link.admin.call(&call).await?;
+        report(status, Some(&applied.live));
+        events::applied(context, bucket, &applied, Stamp::of(bucket).was_applied(&status.progress)).await;
+    }
+    status.enforced = plan::enforced(&bucket.spec.settings);
+    Ok(None)
+}
+
+fn report(status: &mut BucketStatus, live: Option<&BucketInfo>) {
+    status.bucket_name = live.map(|live| live.name.clone());
+    status.owner = live.map(|live| live.owner.clone());
+    status.placement = live.map(|live| live.placement.clone());
+    let BucketSettings { versioning, acl, policy, object_lock, lifecycle, cors, tags } =
+        live.map(|live| live.settings.clone()).unwrap_or_default();
+    status.settings = Settings { versioning, acl, policy, object_lock, lifecycle, cors, tags };
+}

@@ -1,0 +1,103 @@
+//! The tasks that listen to one gateway for as long as its link is open.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bucketbell_admin::{Change, ChangeKind, GetTopicStats, WatchChanges};
+use tokio::time::sleep;
+
+use crate::cache::namespace_of;
+use crate::context::Context;
+use crate::controller::backoff;
+use crate::link::Link;
+use crate::mirror::{self, Scope};
+use crate::{topic, watches};
+
+const WAIT_SECONDS: u64 = 5;
+/// Short, because nothing is enforced while a call waits on a pod that has vanished.
+const CALL_TIMEOUT: Duration = Duration::from_secs(WAIT_SECONDS + 3);
+const MAX_RETRY: Duration = Duration::from_secs(2);
+const STATS_INTERVAL: Duration = Duration::from_secs(5);
+/// Between two topics, so that many of them cost the gateway a steady trickle.
+const STATS_PAUSE: Duration = Duration::from_millis(20);
+
+pub fn start(context: Arc<Context>, link: Arc<Link>) {
+    tokio::spawn(async move {
+        let tasks = async {
+            tokio::join!(follow_changes(&context, &link), poll_stats(&context, &link), mirror::run(&context, &link))
+        };
+        link.closed.run_until_cancelled(tasks).await;
+    });
+}
+
+async fn follow_changes(context: &Context, link: &Link) {
+    let admin = link.admin.clone().with_timeout(CALL_TIMEOUT);
+    let mut call = WatchChanges { cursor: None, wait_seconds: WAIT_SECONDS };
+    let mut failures = 0;
+    loop {
+        // A reconcile may have opened this link just as its ObjectGateway went.
+        if context.gateways.get("", &link.gateway).is_none() {
+            return context.links.set(&link.gateway, None);
+        }
+        match admin.call(&call).await {
+            Ok(reply) => {
+                if reply.resync {
+                    watches::wake_users_of(context, &link.gateway);
+                }
+                reply.changes.into_iter().for_each(|change| announce(context, link, change));
+                call.cursor = Some(reply.cursor);
+                failures = 0;
+            }
+            Err(error) => {
+                tracing::warn!(gateway = link.gateway, %error, "cannot follow changes");
+                failures += 1;
+                // One failure is a pod being replaced. After more, the cursor itself may be the trouble.
+                if failures > 1 {
+                    call.cursor = None;
+                    context.gateways.wake_named("", &link.gateway);
+                }
+                sleep(backoff(failures, MAX_RETRY)).await;
+            }
+        }
+    }
+}
+
+fn announce(context: &Context, link: &Link, Change { kind, tenant, name }: Change) {
+    match kind {
+        ChangeKind::Bucket => {
+            let buckets = context.buckets.matching(|bucket| {
+                bucket.bucket_name() == name && namespace_of(bucket) == tenant && bucket.gateway() == link.gateway
+            });
+            for bucket in buckets {
+                context.buckets.wake(&bucket);
+                watches::wake_rules_of_bucket(context, &bucket);
+            }
+            link.mirrors.add(Scope::Bucket { tenant, name });
+        }
+        ChangeKind::Topic => {
+            let topics = context.topics.matching(|topic| {
+                topic.topic_name() == name && namespace_of(topic) == tenant && topic.gateway() == link.gateway
+            });
+            for topic in topics {
+                context.topics.wake(&topic);
+                watches::wake_rules_of_topic(context, &topic);
+            }
+            link.mirrors.add(Scope::Topic { tenant, name });
+        }
+    }
+}
+
+/// Queues are not in the feed, since they change with every event.
+async fn poll_stats(context: &Context, link: &Link) {
+    loop {
+        sleep(STATS_INTERVAL).await;
+        for topic in context.topics.matching(|topic| topic.gateway() == link.gateway) {
+            let Some(status) = topic.status.as_ref().filter(|status| status.arn.is_some()) else { continue };
+            let call = GetTopicStats { tenant: namespace_of(&*topic).into(), name: topic.topic_name().into() };
+            if link.admin.call(&call).await.is_ok_and(|stats| !topic::shows(&topic, status, &stats)) {
+                context.topics.wake(&topic);
+            }
+            sleep(STATS_PAUSE).await;
+        }
+    }
+}

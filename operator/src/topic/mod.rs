@@ -1,0 +1,180 @@
+//! Reconciles Topics.
+
+mod plan;
+mod report;
+
+use std::sync::Arc;
+
+use bucketbell_admin::{GetTopic, GetTopicStats, ReleaseTopic, RemoveTopic, TopicInfo, TopicStats};
+use bucketbell_crds::{Progress, Topic, TopicDeletionPolicy, TopicStatus};
+use kube::{Api, ResourceExt};
+
+use self::plan::{Attributes, CA_PEM, PASSWORD, USER_NAME};
+pub use self::report::shows;
+use crate::access::Grant;
+use crate::cache::{Cache, namespace_of};
+use crate::claims::{self, Claiming};
+use crate::context::Context;
+use crate::controller::Reconcile;
+use crate::link::{self, Link};
+use crate::outcome::{Failure, Outcome, found};
+use crate::status::Stamp;
+use crate::{events, mirror, secrets};
+
+pub const SECRET_SUFFIX: &str = "-sns";
+
+impl Reconcile for Topic {
+    fn cache(context: &Context) -> &Cache<Self> {
+        &context.topics
+    }
+
+    fn api(&self, context: &Context) -> Api<Self> {
+        Api::namespaced(context.client.clone(), namespace_of(self))
+    }
+
+    fn progress(status: &mut TopicStatus) -> &mut Progress {
+        &mut status.progress
+    }
+
+    fn is_mirror(&self) -> bool {
+        mirror::is_mirror(self, || mirror::name(self.gateway(), &[self.topic_name()]))
+    }
+
+    async fn converge(&self, context: &Arc<Context>, status: &mut TopicStatus) -> Outcome {
+        let link = link::allowed(context, self.gateway(), namespace_of(self))?;
+        let live = observe(&link, namespace_of(self), self.topic_name()).await?;
+        report::attributes(status, live.as_ref());
+        let outcome = if self.is_mirror() {
+            live.map(|_| None).ok_or(Failure::Behind)
+        } else {
+            manage(self, context, &link, live.as_ref(), status).await
+        };
+        if status.arn.is_some() {
+            report::delivery(status, &stats(&link, self).await?, Stamp::of(self));
+        }
+        outcome
+    }
+
+    async fn finalize(&self, context: &Context) -> Outcome {
+        let link = link::any(context, self.gateway())?;
+        let (tenant, name, claim) = (namespace_of(self).to_owned(), self.topic_name().to_owned(), self.claim());
+        claims::revoke(&link, &tenant, &claim).await?;
+        if observe(&link, &tenant, &name).await?.is_none_or(|live| live.claim.as_ref() != Some(&claim)) {
+            return Ok(None);
+        }
+        if self.spec.deletion_policy == Some(TopicDeletionPolicy::Retain) {
+            link.admin.call(&ReleaseTopic { tenant, name, claimant: claim.claimant }).await?;
+            return Ok(None);
+        }
+        let TopicStats { backlog, dead_letters, .. } = stats(&link, self).await?;
+        link.admin.call(&RemoveTopic { tenant, name, claimant: Some(claim.claimant) }).await?;
+        if backlog > 0 || dead_letters > 0 {
+            let note = format!("Discarded with the topic: a backlog of {backlog}, and {dead_letters} dead letters");
+            events::warning(context, self, "EventsDiscarded", &note).await;
+        }
+        Ok(None)
+    }
+}
+
+pub async fn observe(link: &Link, tenant: &str, name: &str) -> Result<Option<TopicInfo>, Failure> {
+    Ok(found(link.admin.call(&GetTopic { tenant: tenant.into(), name: name.into() }).await)?)
+}
+
+async fn stats(link: &Link, topic: &Topic) -> Result<TopicStats, Failure> {
+    let call = GetTopicStats { tenant: namespace_of(topic).into(), name: topic.topic_name().into() };
+    Ok(found(link.admin.call(&call).await)?.unwrap_or_default())
+}
+
+pub async fn release_if_abandoned(context: &Context, link: &Link, live: &TopicInfo) -> Result<bool, Failure> {
+    let Some(claim) = &live.claim else { return Ok(false) };
+    let is_abandoned = claims::revoke_if_abandoned::<Topic>(context, link, &live.tenant, &live.name, claim).await?;
+    if is_abandoned {
+        let claimant = claim.claimant.clone();
+        link.admin.call(&ReleaseTopic { tenant: live.tenant.clone(), name: live.name.clone(), claimant }).await?;
+    }
+    Ok(is_abandoned)
+}
+
+pub fn reads_secret(topic: &Topic, name: &str) -> bool {
+    topic.spec.security().is_some_and(|security| {
+        security.credentials_ref.as_ref().is_some_and(|secret| secret.name == name)
+            || security.ca_ref.as_ref().is_some_and(|secret| secret.name == name)
+    })
+}
+
+async fn manage(
+    topic: &Topic,
+    context: &Context,
+    link: &Link,
+    live: Option<&TopicInfo>,
+    status: &mut TopicStatus,
+) -> Outcome {
+    let holder = live.and_then(|live| live.claim.as_ref());
+    let is_held = holder == Some(&topic.claim());
+    if let Some(live) = live
+        && let Some(other) = holder.filter(|_| !is_held)
+        && !release_if_abandoned(context, link, live).await?
+    {
+        return Err(claims::conflict(&other.claimant));
+    }
+    let grant = Grant::prepare(context, link, topic, SECRET_SUFFIX).await?;
+    let enforced = enforce(topic, context, link, live, status).await;
+    if enforced.is_err() && !is_held {
+        return enforced;
+    }
+    let extra = [("TOPIC_ARN", status.arn.as_deref().unwrap_or_default())];
+    enforced.and(grant.publish(&extra, topic.spec.key_overlap_seconds, &mut status.access).await)
+}
+
+async fn enforce(
+    topic: &Topic,
+    context: &Context,
+    link: &Link,
+    live: Option<&TopicInfo>,
+    status: &mut TopicStatus,
+) -> Outcome {
+    if topic.spec.security().is_none() {
+        return Err(Failure::stalled("Invalid", "spec needs one of http, kafka and amqp"));
+    }
+    let mut declared = plan::declared(&topic.spec);
+    let secret_versions = add_secrets(topic, context, &mut declared).await?;
+    if let Some(call) = plan::apply(topic, &declared, &status.enforced, live) {
+        let mut applied = link.admin.call(&call).await?;
+        report::attributes(status, Some(&applied.live));
+        let was_applied = Stamp::of(topic).was_applied(&status.progress);
+        if was_applied && secret_versions != status.secret_versions {
+            let from_secret = |name: &mut String| [USER_NAME, PASSWORD, CA_PEM].contains(&name.as_str());
+            if applied.changed.extract_if(.., from_secret).count() > 0 {
+                events::normal(context, topic, "CredentialsUpdated", "A changed Secret has reached the topic").await;
+            }
+        }
+        events::applied(context, topic, &applied, was_applied).await;
+    }
+    status.enforced = plan::enforced(&topic.spec, &declared);
+    status.secret_versions = secret_versions;
+    Ok(None)
+}
+
+/// Adds the attributes that come from Secrets, always of the Topic's own namespace, and returns their versions.
+async fn add_secrets(topic: &Topic, context: &Context, attributes: &mut Attributes) -> Result<Vec<String>, Failure> {
+    let mut versions = Vec::new();
+    let Some(security) = topic.spec.security() else { return Ok(versions) };
+    if let Some(reference) = &security.credentials_ref {
+        let secret = secrets::read(context, namespace_of(topic), &reference.name).await?;
+        let user_name = secrets::required(&secret, reference.username_key.as_deref().unwrap_or("username"))?;
+        attributes.insert(USER_NAME.into(), user_name.into());
+        // Kerberos proves the name with the gateway's keytab.
+        if topic.spec.kafka.as_ref().is_none_or(|kafka| kafka.mechanism.as_deref() != Some("GSSAPI")) {
+            let password = secrets::required(&secret, reference.password_key.as_deref().unwrap_or("password"))?;
+            attributes.insert(PASSWORD.into(), password.into());
+        }
+        versions.extend(secret.resource_version());
+    }
+    if let Some(reference) = &security.ca_ref {
+        let secret = secrets::read(context, namespace_of(topic), &reference.name).await?;
+        let ca = secrets::required(&secret, reference.key.as_deref().unwrap_or(secrets::CA))?;
+        attributes.insert(CA_PEM.into(), ca.into());
+        versions.extend(secret.resource_version());
+    }
+    Ok(versions)
+}
