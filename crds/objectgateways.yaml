@@ -331,17 +331,29 @@ spec:
                     maxItems: 256
                     minItems: 1
                     type: array
-                  kerberosSecretRef:
-                    description: A Secret with `krb5.conf` and `krb5.keytab`, for Kafka's GSSAPI.
+                  kerberos:
+                    description: >-
+                      The gateway's identity for Kafka's GSSAPI. Every topic that asks for that
+                      mechanism uses it.
                     properties:
-                      name:
-                        description: The object's name.
-                        maxLength: 253
-                        minLength: 1
-                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      principal:
+                        description: The principal.
                         type: string
+                      secretRef:
+                        description: A Secret with `krb5.conf` and `krb5.keytab`.
+                        properties:
+                          name:
+                            description: The object's name.
+                            maxLength: 253
+                            minLength: 1
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - name
+                        type: object
                     required:
-                    - name
+                    - principal
+                    - secretRef
                     type: object
                   maxRetries:
                     description: The default of a topic's `maxRetries`.

@@ -1124,17 +1124,28 @@ spec:
                     maxItems: 256
                     minItems: 1
                     type: array
-                  kerberosSecretRef:
-                    description: A Secret with `krb5.conf` and `krb5.keytab`, for Kafka's GSSAPI.
+                  kerberos:
+                    description: The gateway's identity for Kafka's GSSAPI. Every topic that asks for that mechanism uses
+                      it.
                     properties:
-                      name:
-                        description: The object's name.
-                        maxLength: 253
-                        minLength: 1
-                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      principal:
+                        description: The principal.
                         type: string
+                      secretRef:
+                        description: A Secret with `krb5.conf` and `krb5.keytab`.
+                        properties:
+                          name:
+                            description: The object's name.
+                            maxLength: 253
+                            minLength: 1
+                            pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - name
+                        type: object
                     required:
-                    - name
+                    - principal
+                    - secretRef
                     type: object
                   maxRetries:
                     description: The default of a topic's `maxRetries`.
@@ -1780,7 +1791,7 @@ spec:
                     type: object
                   mechanism:
                     description: The SASL mechanism; by default PLAIN where there are credentials. For OAUTHBEARER the password
-                      is the token; GSSAPI needs only the user name, which is the principal.
+                      is the token; GSSAPI takes no credentials, and uses the gateway's Kerberos identity.
                     enum:
                     - PLAIN
                     - SCRAM-SHA-256
@@ -1808,8 +1819,8 @@ spec:
                   message: cannot be combined with caRef
                   rule: '!(has(self.caRef) && has(self.caLocation))'
                 - fieldPath: .credentialsRef
-                  message: is required with mechanism
-                  rule: '!has(self.mechanism) || has(self.credentialsRef)'
+                  message: is required with every mechanism but GSSAPI, which takes none
+                  rule: '!has(self.mechanism) || has(self.credentialsRef) == (self.mechanism != ''GSSAPI'')'
                 - fieldPath: .useTLS
                   message: must be true for a CA to be used
                   rule: '!(has(self.caRef) || has(self.caLocation)) || has(self.useTLS) && self.useTLS'

@@ -194,8 +194,18 @@ pub struct Notifications {
     pub retry_sleep_seconds: Option<u32>,
     /// A Secret mounted at `/etc/bucketbell/ca`, whose files a topic's `caLocation` may name.
     pub ca_secret_ref: Option<NameRef>,
-    /// A Secret with `krb5.conf` and `krb5.keytab`, for Kafka's GSSAPI.
-    pub kerberos_secret_ref: Option<NameRef>,
+    /// The gateway's identity for Kafka's GSSAPI. Every topic that asks for that mechanism uses it.
+    pub kerberos: Option<Kerberos>,
+}
+
+/// A Kerberos identity.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Kerberos {
+    /// The principal.
+    pub principal: String,
+    /// A Secret with `krb5.conf` and `krb5.keytab`.
+    pub secret_ref: NameRef,
 }
 
 /// The gateway as the operator last saw it.

@@ -3,6 +3,7 @@
 //! Doc comments on fields become the descriptions that `kubectl explain` and the manual show.
 
 #![warn(missing_docs)]
+#![allow(clippy::duplicated_attributes, reason = "two printer columns may have the same type")]
 
 mod bucket;
 mod common;

@@ -125,7 +125,7 @@ pub struct KafkaEndpoint {
     #[serde(rename = "useTLS", skip_serializing_if = "Option::is_none")]
     pub use_tls: Option<bool>,
     /// The SASL mechanism; by default PLAIN where there are credentials. For OAUTHBEARER the password is the token;
-    /// GSSAPI needs only the user name, which is the principal.
+    /// GSSAPI takes no credentials, and uses the gateway's Kerberos identity.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mechanism: Option<String>,
     /// Credentials and trust.

@@ -285,8 +285,8 @@ spec:
                   mechanism:
                     description: >-
                       The SASL mechanism; by default PLAIN where there are credentials. For
-                      OAUTHBEARER the password is the token; GSSAPI needs only the user name, which is the
-                      principal.
+                      OAUTHBEARER the password is the token; GSSAPI takes no credentials, and uses the gateway's
+                      Kerberos identity.
                     enum:
                     - PLAIN
                     - SCRAM-SHA-256
@@ -314,8 +314,8 @@ spec:
                   message: cannot be combined with caRef
                   rule: "!(has(self.caRef) && has(self.caLocation))"
                 - fieldPath: .credentialsRef
-                  message: is required with mechanism
-                  rule: "!has(self.mechanism) || has(self.credentialsRef)"
+                  message: is required with every mechanism but GSSAPI, which takes none
+                  rule: "!has(self.mechanism) || has(self.credentialsRef) == (self.mechanism != 'GSSAPI')"
                 - fieldPath: .useTLS
                   message: must be true for a CA to be used
                   rule: "!(has(self.caRef) || has(self.caLocation)) || has(self.useTLS) && self.useTLS"

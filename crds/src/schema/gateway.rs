@@ -39,7 +39,7 @@ pub fn constrain(root: &mut Node) {
         "blobs.credentialsRef.name",
         "tls.secretRef.name",
         "notifications.caSecretRef.name",
-        "notifications.kerberosSecretRef.name",
+        "notifications.kerberos.secretRef.name",
     ] {
         spec.at(name).length(1, 253).pattern(OBJECT_NAME);
     }

@@ -38,8 +38,8 @@ pub fn constrain(root: &mut Node) {
     kafka.at("mechanism").one_of(&["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "GSSAPI", "OAUTHBEARER"]);
     kafka.field_rule(
         "credentialsRef",
-        "!has(self.mechanism) || has(self.credentialsRef)",
-        "is required with mechanism",
+        "!has(self.mechanism) || has(self.credentialsRef) == (self.mechanism != 'GSSAPI')",
+        "is required with every mechanism but GSSAPI, which takes none",
     );
     kafka.field_rule(
         "useTLS",

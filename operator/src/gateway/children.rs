@@ -47,7 +47,8 @@ pub async fn apply(context: &Context, plan: &Plan<'_>) -> Result<Running, Failur
     let blobs = read(context, spec.blobs.as_ref().and_then(|blobs| blobs.credentials_ref.as_ref()), &[]).await?;
     if let Some(notifications) = &spec.notifications {
         read(context, notifications.ca_secret_ref.as_ref(), &[]).await?;
-        read(context, notifications.kerberos_secret_ref.as_ref(), &["krb5.conf", "krb5.keytab"]).await?;
+        let kerberos = notifications.kerberos.as_ref().map(|kerberos| &kerberos.secret_ref);
+        read(context, kerberos, &["krb5.conf", "krb5.keytab"]).await?;
     }
     if let Some(claim) = plan.data_claim() {
         data_claim(context, plan, claim).await?;

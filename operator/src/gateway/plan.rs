@@ -221,7 +221,8 @@ mod tests {
         let spec = json!({
             "tikv": {"pd": ["a:1", "b:1"], "gc": false, "tlsSecretRef": {"name": "pd"}},
             "blobs": {"claimName": "shared"}, "dialect": "aws", "region": "overridden",
-            "notifications": {"endpointDeny": ["192.0.2.0/24"], "kerberosSecretRef": {"name": "krb"}},
+            "notifications": {"endpointDeny": ["192.0.2.0/24"],
+                "kerberos": {"principal": "s3", "secretRef": {"name": "krb"}}},
             "env": {"BUCKETBELL_REGION": "eu", "BUCKETBELL_ROOT_SECRET_KEY": "not here"},
         });
         let deployment = planned(spec, |plan| plan.deployment(""));

@@ -96,8 +96,9 @@ impl Settings {
         self.flag("TOPIC_RETRY_SLEEP_DURATION", notifications.retry_sleep_seconds);
         let ca_folder = notifications.ca_secret_ref.as_ref().map(|secret| self.mount_secret("ca", secret));
         self.flag("CA_DIR", ca_folder);
-        if let Some(secret) = &notifications.kerberos_secret_ref {
-            let folder = self.mount_secret("kerberos", secret);
+        if let Some(kerberos) = &notifications.kerberos {
+            let folder = self.mount_secret("kerberos", &kerberos.secret_ref);
+            self.flag("KERBEROS_PRINCIPAL", Some(&kerberos.principal));
             self.flag("KERBEROS_KEYTAB", Some(format!("{folder}/krb5.keytab")));
             self.env.insert("KRB5_CONFIG".into(), format!("{folder}/krb5.conf"));
         }

@@ -163,11 +163,8 @@ async fn add_secrets(topic: &Topic, context: &Context, attributes: &mut Attribut
         let secret = secrets::read(context, namespace_of(topic), &reference.name).await?;
         let user_name = secrets::required(&secret, reference.username_key.as_deref().unwrap_or("username"))?;
         attributes.insert(USER_NAME.into(), user_name.into());
-        // Kerberos proves the name with the gateway's keytab.
-        if topic.spec.kafka.as_ref().is_none_or(|kafka| kafka.mechanism.as_deref() != Some("GSSAPI")) {
-            let password = secrets::required(&secret, reference.password_key.as_deref().unwrap_or("password"))?;
-            attributes.insert(PASSWORD.into(), password.into());
-        }
+        let password = secrets::required(&secret, reference.password_key.as_deref().unwrap_or("password"))?;
+        attributes.insert(PASSWORD.into(), password.into());
         versions.extend(secret.resource_version());
     }
     if let Some(reference) = &security.ca_ref {
