@@ -4,9 +4,10 @@ import fcntl
 import hashlib
 import os
 import shutil
-import subprocess
 from collections.abc import Callable
 from pathlib import Path
+
+from harness.process import run
 
 E2E = Path(__file__).resolve().parent.parent
 REPOSITORY = E2E.parent
@@ -45,6 +46,6 @@ def go_tool(module: str) -> Path:
     source = E2E / module
 
     def build(folder: Path) -> None:
-        subprocess.run(["go", "build", "-o", folder / module, "."], cwd=source, check=True)
+        run("go", "build", "-o", folder / module, ".", env={"CGO_ENABLED": "0"}, cwd=source, timeout=1800)
 
     return cached(module, [*source.glob("*.go"), *source.glob("go.*")], build) / module
