@@ -78,7 +78,9 @@ pub struct BucketInfo {
 pub enum PurgeState {
     Running,
     /// The job stopped and the bucket is usable again. This is forgotten when the claim is released.
-    Refused { reason: String },
+    Refused {
+        reason: String,
+    },
 }
 
 /// Creates or adopts the rule with this id and leaves the bucket's other rules alone. The topic must exist, and be of

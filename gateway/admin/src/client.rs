@@ -111,6 +111,7 @@ impl Client {
     }
 }
 
+#[expect(deprecated, reason = "the TiKV client needs ring, and one provider is enough")]
 fn tls_config(ca_pem: Option<&[u8]>, https: bool) -> Result<rustls::ClientConfig, ClientError> {
     let mut roots = rustls::RootCertStore::empty();
     if let Some(pem) = ca_pem {

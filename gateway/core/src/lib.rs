@@ -1,0 +1,30 @@
+//! Bucketbell's services. They know no HTTP and no XML, and reach the outside through three traits: the metadata
+//! store, the blob store and the event transport.
+
+pub mod access;
+pub mod blobs;
+pub mod buckets;
+mod config;
+pub mod delivery;
+mod entropy;
+mod error;
+mod events;
+pub mod feed;
+mod jobs;
+pub mod lifecycle;
+pub mod metrics;
+pub mod model;
+mod node;
+pub mod objects;
+mod paging;
+mod storage;
+pub mod time;
+pub mod topics;
+mod upkeep;
+pub mod users;
+
+pub use config::{Config, DAY, DEFAULT_PLACEMENT, Dialect, RetryPolicy};
+pub use error::{Code, Detail, Error, Result};
+pub use events::record::host_id;
+pub use node::{Background, Node};
+pub use paging::Page;

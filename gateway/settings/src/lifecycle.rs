@@ -15,6 +15,10 @@ pub struct LifecycleRule {
     /// Only keys that start with this.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub prefix: String,
+    /// The rule came over S3 in the older form, with no `Filter`, and is shown there in that form.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[cfg_attr(feature = "schema", schemars(skip))]
+    pub bare_prefix: bool,
     /// Only objects that have all of these tags.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub tags: BTreeMap<String, String>,

@@ -34,6 +34,16 @@ impl RuleFilter {
     pub fn is_empty(&self) -> bool {
         self.key.is_empty() && self.metadata.is_empty() && self.tags.is_empty()
     }
+
+    /// The conditions as S3 groups and names them.
+    pub fn sections(&self) -> [(&'static str, Vec<(&str, &str)>); 3] {
+        fn pairs(named: &BTreeMap<String, String>) -> Vec<(&str, &str)> {
+            named.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect()
+        }
+        let key = [("prefix", &*self.key.prefix), ("suffix", &self.key.suffix), ("regex", &self.key.regex)];
+        let key = key.into_iter().filter(|(_, value)| !value.is_empty()).collect();
+        [("S3Key", key), ("S3Metadata", pairs(&self.metadata)), ("S3Tags", pairs(&self.tags))]
+    }
 }
 
 /// Conditions on an object's key.

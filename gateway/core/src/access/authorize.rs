@@ -1,0 +1,100 @@
+use super::action::Fallback;
+use super::policy::{Effect, Question};
+use super::{Action, Context};
+use crate::model::{Bucket, Grant, Grantee, Group, Owner, Permission, Properties, Topic};
+use crate::{Code, Error, Result};
+
+/// What an action is done to, within a bucket.
+#[derive(Clone, Copy, Default)]
+pub struct Target<'a> {
+    pub key: Option<&'a str>,
+    /// The existing object or upload.
+    pub object: Option<(&'a Owner, &'a Properties)>,
+    /// Tags that the request would set.
+    pub new_tags: &'a [(String, String)],
+    /// Stands in for the `s3:prefix` of a listing.
+    pub prefix: Option<&'a str>,
+    /// The bucket is a copy's source, and so has its own expected owner.
+    pub copy_source: bool,
+}
+
+impl<'a> Target<'a> {
+    pub fn key(key: &'a str) -> Self {
+        Self { key: Some(key), ..Self::default() }
+    }
+
+    pub fn object(key: &'a str, owner: &'a Owner, properties: &'a Properties) -> Self {
+        Self { object: Some((owner, properties)), ..Self::key(key) }
+    }
+}
+
+pub fn denied(action: &str) -> Error {
+    Code::AccessDenied.because(format!("the caller is not allowed {action}"))
+}
+
+/// A policy's Deny refuses and its Allow permits; when it is silent, ownership and ACLs decide.
+pub fn authorize(context: &Context, bucket: &Bucket, action: Action, target: Target<'_>) -> Result<()> {
+    let facts = &context.facts;
+    let expected = if target.copy_source { &facts.expected_source_owner } else { &facts.expected_owner };
+    if expected.as_ref().is_some_and(|id| *id != bucket.owner.id.uid && *id != bucket.owner.id.to_string()) {
+        return Err(Code::AccessDenied.because("the bucket's owner is not the expected one"));
+    }
+    let is_owner = context.owns(bucket);
+    // Or a mistake in a policy would lock everyone out for good.
+    let mends_policy = matches!(action, Action::GetBucketPolicy | Action::PutBucketPolicy | Action::DeleteBucketPolicy);
+    let effect = match bucket.parsed_policy() {
+        _ if is_owner && mends_policy => Some(Effect::Allow),
+        Ok(None) => None,
+        Ok(Some(policy)) => {
+            let name = &bucket.name;
+            let resource = target.key.map_or_else(|| name.name.clone(), |key| format!("{}/{key}", name.name));
+            let question =
+                Question { context, action: action.name(), tenant: &name.tenant, resource: &resource, target };
+            let restricted = bucket.blocks().restrict_public_buckets && policy.is_public();
+            policy.decide(&question).filter(|effect| *effect == Effect::Deny || !restricted)
+        }
+        Err(error) => return Err(error),
+    };
+    let allowed = match effect {
+        Some(effect) => effect == Effect::Allow,
+        None if bucket.acls_disabled() => is_owner,
+        None => allowed_without_policy(context, bucket, action, target),
+    };
+    if allowed { Ok(()) } else { Err(denied(action.name())) }
+}
+
+fn allowed_without_policy(context: &Context, bucket: &Bucket, action: Action, target: Target<'_>) -> bool {
+    let is_owner = context.owns(bucket);
+    let is = |user: &Owner| context.user_id() == Some(&user.id) || (is_owner && user.id == bucket.owner.id);
+    let granted = |grants: &[Grant], wanted: Permission| {
+        let mut fitting = grants.iter().filter(|grant| [wanted, Permission::FullControl].contains(&grant.permission));
+        fitting.any(|grant| match &grant.grantee {
+            _ if grant.is_public() && bucket.blocks().ignore_public_acls => false,
+            Grantee::User(user) => is(user),
+            Grantee::Group(Group::AllUsers) => true,
+            Grantee::Group(Group::AuthenticatedUsers) => context.signer.is_some(),
+            Grantee::Owner | Grantee::Group(Group::LogDelivery) => false,
+        })
+    };
+    match (action.fallback(), target.object) {
+        (Fallback::BucketAcl(wanted), _) => is_owner || granted(&bucket.grants, wanted),
+        (Fallback::ObjectAcl(wanted), Some((owner, properties))) => is(owner) || granted(&properties.grants, wanted),
+        (Fallback::EitherOwner, Some((owner, _))) => is_owner || is(owner),
+        (Fallback::BucketOwner, _) | (_, None) => is_owner,
+    }
+}
+
+/// `action` is one of `sns:`. Without a policy, anyone of the topic's tenant may attach it.
+pub fn authorize_topic(context: &Context, topic: &Topic, action: &'static str) -> Result<()> {
+    let user = &context.require_user()?.id;
+    let name = &topic.name;
+    let policy = topic.settings()?.policy.as_ref();
+    let question = Question { context, action, tenant: &name.tenant, resource: &name.name, target: Target::default() };
+    let allowed = match policy.and_then(|policy| policy.decide(&question)) {
+        Some(effect) => effect == Effect::Allow,
+        None if topic.is_owned_by(user) => true,
+        None if action != "sns:Publish" => false,
+        None => (policy.is_none() && user.tenant == name.tenant) || topic.allowed_tenants.contains(&user.tenant),
+    };
+    if allowed { Ok(()) } else { Err(denied(action)) }
+}

@@ -1,0 +1,13 @@
+//! Who may do what.
+
+mod acl;
+mod action;
+mod authorize;
+mod context;
+mod policy;
+
+pub use acl::{AclRequest, CannedAcl, GranteeName};
+pub use action::Action;
+pub(crate) use authorize::{Target, authorize, authorize_topic, denied};
+pub use context::{Context, Facts};
+pub use policy::{Policy, Service};

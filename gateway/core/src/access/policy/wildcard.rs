@@ -1,0 +1,36 @@
+/// `*` stands for any text and `?` for one character. Takes at most pattern × text steps.
+pub fn matches(pattern: &str, text: &str) -> bool {
+    let (mut pattern, mut text) = (pattern.chars(), text.chars());
+    let mut last_star = None;
+    loop {
+        let mut rest = text.clone();
+        match (pattern.next(), rest.next()) {
+            (Some('*'), _) => last_star = Some((pattern.clone(), text.clone())),
+            (None, None) => return true,
+            (Some(wanted), Some(found)) if wanted == '?' || wanted == found => text = rest,
+            _ => {
+                let Some((after_star, swallowed)) = &mut last_star else { return false };
+                if swallowed.next().is_none() {
+                    return false;
+                }
+                (pattern, text) = (after_star.clone(), swallowed.clone());
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn agrees_with_a_regular_expression(pattern in "[aé*?]{0,6}", text in "[aé*]{0,6}") {
+            let regex = regex::Regex::new(&format!("^{}$", pattern.replace('?', ".").replace('*', ".*"))).unwrap();
+            prop_assert_eq!(super::matches(&pattern, &text), regex.is_match(&text));
+        }
+    }
+}

@@ -1,0 +1,125 @@
+use std::ops::Range;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
+
+use super::{BlobStore, BlobWriter, ByteStream, frame};
+use crate::model::BlobId;
+use crate::storage::keys::{self, Table};
+use crate::storage::{Database, Txn};
+use crate::{Code, Result};
+
+const FRAMES_PER_COMMIT: usize = 4;
+const ATTEMPTS: usize = 4;
+
+/// One row of the metadata store for each frame.
+pub struct Chunks {
+    database: Arc<Database>,
+}
+
+impl Chunks {
+    pub fn new(database: Arc<Database>) -> Self {
+        Self { database }
+    }
+}
+
+/// Chunks never change, so a commit of unknown outcome is simply made again.
+async fn commit<T, F: Future<Output = Result<T>>>(database: &Database, change: impl Fn(Txn) -> F) -> Result<T> {
+    let mut failure = Code::ServiceUnavailable.because("a chunk's commit kept conflicting");
+    for _ in 0..ATTEMPTS {
+        match database.try_alone(&change).await {
+            Ok(Some(value)) => return Ok(value),
+            Ok(None) => {}
+            Err(error) if error.code == Code::ServiceUnavailable => failure = error,
+            Err(error) => return Err(error),
+        }
+    }
+    Err(failure)
+}
+
+#[async_trait]
+impl BlobStore for Chunks {
+    fn describe(&self) -> String {
+        "the metadata store".into()
+    }
+
+    async fn create(&self, blob: BlobId) -> Result<Box<dyn BlobWriter>> {
+        Ok(Box::new(ChunkWriter { database: self.database.clone(), blob, written: 0, frames: Vec::new() }))
+    }
+
+    fn read(&self, blob: BlobId, range: Range<u64>) -> ByteStream {
+        let database = self.database.clone();
+        // A snapshot for each frame, since a slow download would outlive one.
+        let frames = stream::iter(frame::split(range)).map(move |stored| {
+            let (database, key) = (database.clone(), keys::chunk(blob, (stored.start / frame::STORED) as u32));
+            async move {
+                let value = database.store.begin().await?.get(&key).await?;
+                value.map(Bytes::from).ok_or_else(|| frame::damaged(&blob.0))
+            }
+        });
+        frames.buffered(2).boxed()
+    }
+
+    async fn stored_size(&self, blob: BlobId) -> Result<Option<u64>> {
+        let (mut range, mut size) = (keys::chunks(blob), None);
+        loop {
+            let mut rows = self.database.read().await?.scan_raw(range.clone(), FRAMES_PER_COMMIT).await?;
+            rows.iter().for_each(|(_, value)| *size.get_or_insert(0) += value.len() as u64);
+            let Some((last, _)) = rows.pop() else { return Ok(size) };
+            range.start = keys::after(last);
+        }
+    }
+
+    async fn delete(&self, blob: BlobId) -> Result<()> {
+        let mut range = keys::chunks(blob);
+        loop {
+            let remaining = &range;
+            let delete_some = |txn: Txn| async move {
+                let rows = txn.scan_raw(remaining.clone(), 2 * FRAMES_PER_COMMIT).await?;
+                rows.iter().for_each(|(key, _)| txn.delete(key.clone()));
+                Ok(rows.into_iter().next_back().map(|(key, _)| key))
+            };
+            let Some(last) = commit(&self.database, delete_some).await? else { return Ok(()) };
+            range.start = keys::after(last);
+        }
+    }
+
+    fn list(&self) -> BoxStream<'static, Result<BlobId>> {
+        stream::try_unfold((self.database.clone(), keys::all(Table::Chunk)), |(database, range)| async move {
+            let Some((key, _)) = database.read().await?.scan_raw(range.clone(), 1).await?.pop() else {
+                return Ok(None);
+            };
+            let blob = keys::blob_of_chunk(&key)?;
+            Ok(Some((blob, (database, keys::chunks(blob).end..range.end))))
+        })
+        .boxed()
+    }
+}
+
+struct ChunkWriter {
+    database: Arc<Database>,
+    blob: BlobId,
+    written: u32,
+    frames: Vec<Bytes>,
+}
+
+#[async_trait]
+impl BlobWriter for ChunkWriter {
+    async fn write(&mut self, frame: Bytes) -> Result<()> {
+        self.frames.push(frame);
+        if self.frames.len() == FRAMES_PER_COMMIT { self.finish().await } else { Ok(()) }
+    }
+
+    async fn finish(&mut self) -> Result<()> {
+        let (frames, blob, first) = (&std::mem::take(&mut self.frames), self.blob, self.written);
+        self.written += frames.len() as u32;
+        commit(&self.database, |txn| async move {
+            (first..).zip(frames).for_each(|(index, frame)| txn.put_raw(keys::chunk(blob, index), frame.to_vec()));
+            Ok(())
+        })
+        .await
+    }
+}

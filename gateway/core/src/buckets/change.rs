@@ -1,0 +1,106 @@
+//! The one set of rules for a bucket's settings, whichever API changes them.
+
+use bucketbell_settings::{CorsRule, DefaultRetention, LifecycleRule, ObjectLock, Versioning};
+
+use crate::access::{Action, Policy, Service};
+use crate::model::{Bucket, Grant, Grantee, Ownership, PublicAccessBlock};
+use crate::objects::checked_tags;
+use crate::{Code, Result, ensure, lifecycle};
+
+const MAX_BUCKET_TAGS: usize = 50;
+const MAX_RETENTION_YEARS: u32 = 100;
+
+/// `None` or an empty list removes a setting.
+#[derive(Clone, Debug)]
+pub enum BucketChange {
+    Grants(Vec<Grant>),
+    Versioning(Versioning),
+    ObjectLock(ObjectLock),
+    Policy(Option<String>),
+    Lifecycle(Vec<LifecycleRule>),
+    Cors(Vec<CorsRule>),
+    Tags(Vec<(String, String)>),
+    PublicAccessBlock(Option<PublicAccessBlock>),
+    Ownership(Option<Ownership>),
+}
+
+impl BucketChange {
+    pub fn action(&self) -> Action {
+        match self {
+            Self::Grants(_) => Action::PutBucketAcl,
+            Self::Versioning(_) => Action::PutBucketVersioning,
+            Self::ObjectLock(_) => Action::PutBucketObjectLockConfiguration,
+            Self::Policy(Some(_)) => Action::PutBucketPolicy,
+            Self::Policy(None) => Action::DeleteBucketPolicy,
+            Self::Lifecycle(_) => Action::PutLifecycleConfiguration,
+            Self::Cors(_) => Action::PutBucketCORS,
+            Self::Tags(_) => Action::PutBucketTagging,
+            Self::PublicAccessBlock(_) => Action::PutBucketPublicAccessBlock,
+            Self::Ownership(_) => Action::PutBucketOwnershipControls,
+        }
+    }
+
+    pub(super) fn apply(&self, bucket: &mut Bucket) -> Result<()> {
+        match self.clone() {
+            Self::Grants(grants) => {
+                ensure!(!bucket.acls_disabled(), AccessControlListNotSupported, "the bucket does not allow ACLs");
+                check_not_blocked(bucket, &grants)?;
+                bucket.grants = grants;
+            }
+            Self::Versioning(state) => {
+                let allowed = state == Versioning::Enabled || bucket.object_lock.is_none();
+                ensure!(allowed, InvalidBucketState, "versioning cannot be suspended while object lock is on");
+                bucket.versioning = Some(state);
+            }
+            Self::ObjectLock(lock) => {
+                let versioned = bucket.versioning == Some(Versioning::Enabled);
+                ensure!(versioned, InvalidBucketState, "object lock needs versioning to be Enabled");
+                lock.default_retention.as_ref().map(retention_days).transpose()?;
+                bucket.object_lock = Some(lock);
+            }
+            Self::Policy(text) => {
+                let public = text.as_deref().map(|text| Policy::parse(text, Service::S3)).transpose()?;
+                let blocked = bucket.blocks().block_public_policy && public.is_some_and(|policy| policy.is_public());
+                ensure!(!blocked, AccessDenied, "the bucket's public access block forbids a public policy");
+                bucket.policy = text.map(|text| text.trim_start_matches('\u{feff}').to_owned());
+            }
+            Self::Lifecycle(rules) => bucket.lifecycle = lifecycle::checked_rules(rules)?,
+            Self::Cors(rules) => {
+                super::cors::check(&rules)?;
+                bucket.cors = rules;
+            }
+            Self::Tags(tags) => bucket.tags = checked_tags(tags, MAX_BUCKET_TAGS)?.into_iter().collect(),
+            Self::PublicAccessBlock(block) => bucket.public_access_block = block,
+            Self::Ownership(ownership) => {
+                let shared = bucket.grants.iter().any(|grant| grant.grantee != Grantee::Owner);
+                ensure!(
+                    !shared || ownership != Some(Ownership::BucketOwnerEnforced),
+                    InvalidBucketAclWithObjectOwnership,
+                    "BucketOwnerEnforced needs a bucket ACL that grants to the owner alone"
+                );
+                bucket.ownership = ownership;
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn check_not_blocked(bucket: &Bucket, grants: &[Grant]) -> Result<()> {
+    let blocked = bucket.blocks().block_public_acls && grants.iter().any(Grant::is_public);
+    ensure!(!blocked, AccessDenied, "the bucket's public access block forbids a public ACL");
+    Ok(())
+}
+
+pub(crate) fn retention_days(retention: &DefaultRetention) -> Result<u64> {
+    let days = match (retention.days, retention.years) {
+        (Some(days), None) => u64::from(days),
+        (None, Some(years)) => u64::from(years) * 365 + u64::from(years.div_ceil(4)),
+        _ => return Err(Code::MalformedXML.because("a default retention has either days or years")),
+    };
+    ensure!(
+        (1..=u64::from(MAX_RETENTION_YEARS) * 366).contains(&days),
+        InvalidRetentionPeriod,
+        "a default retention is from one day to {MAX_RETENTION_YEARS} years"
+    );
+    Ok(days)
+}

@@ -1,0 +1,125 @@
+//! Buckets as a manifest declares them.
+
+use std::sync::Arc;
+
+use bucketbell_settings::{BucketAcl, BucketSettings, Claim, LifecycleRule, Versioning};
+
+use super::{BucketChange, check_not_purging, load_bucket, store_bucket};
+use crate::access::{CannedAcl, Policy};
+use crate::model::{Bucket, BucketState, Name, UserId};
+use crate::paging::PageQuery;
+use crate::storage::keys::{self, Table};
+use crate::storage::{Scope, Txn};
+use crate::users::load_user;
+use crate::{Code, Node, Page, Result, ensure};
+
+pub struct Applied<T> {
+    pub created: bool,
+    /// The names of what differed.
+    pub changed: Vec<String>,
+    pub live: T,
+}
+
+pub(crate) fn check_claimant(holder: Option<&str>, claimant: &str) -> Result<()> {
+    ensure!((1..=1024).contains(&claimant.len()), InvalidArgument, "a claimant has 1 to 1,024 bytes");
+    match holder {
+        Some(holder) if holder != claimant => Err(Code::ClaimConflict.because(format!("it is claimed by {holder}"))),
+        _ => Ok(()),
+    }
+}
+
+/// Takes a claim that is free or the claimant's own, and tells whether that changed it.
+pub(crate) fn take_claim(held: &mut Option<Claim>, claim: &Claim) -> Result<bool> {
+    check_claimant(held.as_ref().map(|held| held.claimant.as_str()), &claim.claimant)?;
+    Ok(held.replace(claim.clone()).as_ref() != Some(claim))
+}
+
+pub fn declared_settings(bucket: &Bucket) -> BucketSettings {
+    let canned = [BucketAcl::Private, BucketAcl::PublicRead, BucketAcl::PublicReadWrite, BucketAcl::AuthenticatedRead];
+    let lifecycle: Vec<_> =
+        bucket.lifecycle.iter().map(|rule| LifecycleRule { bare_prefix: false, ..rule.clone() }).collect();
+    BucketSettings {
+        versioning: bucket.versioning,
+        acl: canned.into_iter().find(|acl| CannedAcl::from(*acl).grants(&bucket.owner, &bucket.owner) == bucket.grants),
+        policy: bucket.policy.clone(),
+        object_lock: bucket.object_lock.clone(),
+        lifecycle: Some(lifecycle).filter(|rules| !rules.is_empty()),
+        cors: Some(bucket.cors.clone()).filter(|rules| !rules.is_empty()),
+        tags: Some(bucket.tags.clone()).filter(|tags| !tags.is_empty()),
+    }
+}
+
+/// In the order that they depend on each other.
+fn changes(bucket: &Bucket, wanted: BucketSettings) -> Vec<(&'static str, BucketChange)> {
+    let versioning = wanted.versioning.or(wanted.object_lock.as_ref().map(|_| Versioning::Enabled));
+    let grants = wanted.acl.map(|acl| CannedAcl::from(acl).grants(&bucket.owner, &bucket.owner));
+    let policy = wanted.policy.filter(|text| !bucket.policy.as_ref().is_some_and(|live| Policy::same_text(live, text)));
+    let all = [
+        ("versioning", versioning.map(BucketChange::Versioning)),
+        ("objectLock", wanted.object_lock.map(BucketChange::ObjectLock)),
+        ("acl", grants.filter(|grants| *grants != bucket.grants).map(BucketChange::Grants)),
+        ("policy", policy.map(|text| BucketChange::Policy(Some(text).filter(|text| !text.is_empty())))),
+        ("lifecycle", wanted.lifecycle.map(BucketChange::Lifecycle)),
+        ("cors", wanted.cors.map(BucketChange::Cors)),
+        ("tags", wanted.tags.map(|tags| BucketChange::Tags(tags.into_iter().collect()))),
+    ];
+    all.into_iter().filter_map(|(name, change)| Some((name, change?))).collect()
+}
+
+impl Node {
+    pub async fn bucket_by_name(&self, name: &Name) -> Result<Arc<Bucket>> {
+        load_bucket(&self.database.read().await?, name).await
+    }
+
+    pub async fn all_buckets(&self, tenant: Option<&str>, after: Option<&Name>) -> Result<Page<Bucket>> {
+        let after = after.map(|name| (name.tenant.as_str(), name.name.as_str()));
+        let query = PageQuery { table: Table::Bucket, tenant: tenant.map(|tenant| (tenant, "")), after, limit: 500 };
+        query.run(&self.database.read().await?, Some).await
+    }
+
+    /// Creates or adopts the bucket and applies the settings, in one transaction.
+    pub async fn apply_bucket(
+        &self,
+        name: &Name,
+        claim: &Claim,
+        placement: Option<&str>,
+        settings: &BucketSettings,
+    ) -> Result<Applied<Bucket>> {
+        name.check_as_bucket()?;
+        let placement = &placement.map(|named| self.placement(named)).transpose()?;
+        let apply = |txn: Txn| async move {
+            let user = load_user(&txn, &UserId::new(&name.tenant, &claim.uid)).await?;
+            let existing = txn.get::<Bucket>(&keys::bucket(name)).await?;
+            let created = existing.is_none();
+            let wanted = placement.clone().unwrap_or_else(|| crate::DEFAULT_PLACEMENT.into());
+            let mut bucket = existing.unwrap_or_else(|| self.blank_bucket(name, &user.identity, wanted, txn.now()));
+            let mut changed = Vec::from_iter(take_claim(&mut bucket.claim, claim)?.then(|| "claim".to_owned()));
+            check_not_purging(&bucket)?;
+            let stays = placement.as_ref().is_none_or(|placement| *placement == bucket.placement);
+            ensure!(stays, InvalidArgument, "the bucket's placement is {:?}, and cannot change", bucket.placement);
+            for (setting, change) in changes(&bucket, settings.clone()) {
+                let before = bucket.clone();
+                change
+                    .apply(&mut bucket)
+                    .map_err(|error| error.code.because(format!("{setting}: {}", error.message)))?;
+                changed.extend((bucket != before).then(|| setting.to_owned()));
+            }
+            if !changed.is_empty() {
+                store_bucket(&txn, &bucket)?;
+            }
+            Ok(Applied { created, changed, live: bucket })
+        };
+        self.write_settings(Scope::of(keys::bucket(name)), apply).await
+    }
+
+    pub async fn release_bucket(&self, name: &Name, claimant: &str) -> Result<()> {
+        let released = self.edit_bucket(name, |bucket| {
+            let held = bucket.claim.take_if(|claim| claim.claimant == claimant).is_some();
+            if held && matches!(bucket.state, BucketState::PurgeRefused(_)) {
+                bucket.state = BucketState::Active;
+            }
+            Ok(())
+        });
+        released.await.or_else(|error| if error.code == Code::NoSuchBucket { Ok(()) } else { Err(error) })
+    }
+}

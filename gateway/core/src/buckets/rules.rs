@@ -1,0 +1,198 @@
+//! A bucket's notification rules.
+
+use std::sync::Arc;
+
+use bucketbell_settings::{EVENT_NAMES, NotificationRule, RuleFilter};
+use md5::{Digest, Md5};
+
+use super::claims::check_claimant;
+use super::{Applied, check_not_purging};
+use crate::access::{Action, Context, authorize_topic};
+use crate::events::{compile_regex, names_overlap};
+use crate::model::{Bucket, Name, Rule, Topic};
+use crate::topics::load_topic;
+use crate::{Code, Dialect, Node, Result, ensure};
+
+const MAX_RULES: usize = 1000;
+/// A compiled expression stays in memory, and runs on every write.
+const MAX_REGEX_RULES: usize = 100;
+const MAX_FILTER_CHARS: usize = 1024;
+const MAX_FILTER_PAIRS: usize = 100;
+
+/// A rule as S3 words it, where the id may be absent.
+#[derive(Clone, Debug, Default)]
+pub struct RuleRequest {
+    pub id: Option<String>,
+    pub topic: String,
+    pub events: Vec<String>,
+    pub filter: RuleFilter,
+}
+
+#[derive(Debug, Default)]
+pub struct RulesRequest {
+    pub rules: Vec<RuleRequest>,
+    pub skip_test_event: bool,
+}
+
+fn check_filter(filter: &RuleFilter) -> Result<()> {
+    let pairs = filter.metadata.len() + filter.tags.len();
+    ensure!(
+        pairs <= MAX_FILTER_PAIRS,
+        InvalidArgument,
+        "a rule has at most {MAX_FILTER_PAIRS} metadata and tag filters"
+    );
+    let key = &filter.key;
+    let named = filter.metadata.iter().chain(&filter.tags).flat_map(|(name, value)| [name, value]);
+    let longest = named.chain([&key.prefix, &key.suffix, &key.regex]).map(|text| text.chars().count()).max();
+    ensure!(longest <= Some(MAX_FILTER_CHARS), InvalidArgument, "a filter has up to {MAX_FILTER_CHARS} characters");
+    if !key.regex.is_empty() {
+        compile_regex(&key.regex)?;
+    }
+    Ok(())
+}
+
+/// Whether one change could match both, going by event, prefix and suffix.
+fn overlap(one: &NotificationRule, other: &NotificationRule) -> bool {
+    let (a, b) = (&one.filter.key, &other.filter.key);
+    one.events.iter().any(|name| other.events.iter().any(|another| names_overlap(name, another)))
+        && (a.prefix.starts_with(&b.prefix) || b.prefix.starts_with(&a.prefix))
+        && (a.suffix.ends_with(&b.suffix) || b.suffix.ends_with(&a.suffix))
+}
+
+impl Node {
+    fn checked_rule(&self, request: RuleRequest) -> Result<Rule> {
+        let RuleRequest { id, topic, mut events, filter } = request;
+        let (topic, region) = Name::of_topic(&topic)?;
+        if self.config.dialect == Dialect::Aws {
+            ensure!(!events.is_empty(), InvalidArgument, "a rule needs at least one Event");
+            ensure!(
+                region == self.config.region,
+                InvalidArgument,
+                "the topic's region is not {:?}",
+                self.config.region
+            );
+        }
+        if events.is_empty() {
+            events = vec!["s3:ObjectCreated:*".into(), "s3:ObjectRemoved:*".into()];
+        }
+        if let Some(unknown) = events.iter().find(|name| !EVENT_NAMES.contains(&name.as_str())) {
+            return Err(Code::InvalidArgument.because(format!("there is no event {unknown:?}")));
+        }
+        ensure!(events.len() <= 2 * EVENT_NAMES.len(), InvalidArgument, "the rule repeats its events");
+        check_filter(&filter)?;
+        let mut definition =
+            NotificationRule { id: String::new(), topic: topic.topic_arn(&self.config.region), events, filter };
+        definition.id =
+            id.unwrap_or_else(|| hex::encode(Md5::digest(serde_json::to_vec(&definition).unwrap_or_default())));
+        ensure!((1..=512).contains(&definition.id.len()), InvalidArgument, "a rule's Id has 1 to 512 bytes");
+        Ok(Rule { definition, topic, claimant: None, regex: Default::default() })
+    }
+
+    /// Adds each rule or replaces the one with its id, which keeps its claimant.
+    fn merge_rules(&self, bucket: &mut Bucket, rules: &[Rule]) -> Result<()> {
+        for rule in rules {
+            match bucket.rules.binary_search_by(|other| other.definition.id.cmp(&rule.definition.id)) {
+                Ok(index) => {
+                    let claimant = rule.claimant.clone().or(bucket.rules[index].claimant.take());
+                    bucket.rules[index] = Rule { claimant, ..rule.clone() };
+                }
+                Err(index) => bucket.rules.insert(index, rule.clone()),
+            }
+        }
+        ensure!(bucket.rules.len() <= MAX_RULES, InvalidArgument, "a bucket has at most {MAX_RULES} rules");
+        let regexes = bucket.rules.iter().filter(|rule| !rule.definition.filter.key.regex.is_empty()).count();
+        ensure!(
+            regexes <= MAX_REGEX_RULES,
+            InvalidArgument,
+            "at most {MAX_REGEX_RULES} of a bucket's rules have a regex"
+        );
+        for new in rules.iter().map(|rule| &rule.definition).filter(|_| self.config.dialect == Dialect::Aws) {
+            let mut others = bucket.rules.iter().map(|rule| &rule.definition).filter(|other| other.id != new.id);
+            if let Some(other) = others.find(|other| overlap(new, other)) {
+                return Err(Code::InvalidArgument.because(format!("the rules {:?} and {:?} overlap", new.id, other.id)));
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn put_rules(&self, context: &Context, name: &Name, request: RulesRequest) -> Result<()> {
+        self.bucket(context, name, Action::PutBucketNotification).await?;
+        ensure!(request.rules.len() <= MAX_RULES, InvalidArgument, "a bucket has at most {MAX_RULES} rules");
+        let aws = self.config.dialect == Dialect::Aws;
+        let (mut rules, mut topics) = (Vec::<Rule>::new(), Vec::<Arc<Topic>>::new());
+        for rule in request.rules {
+            let rule = self.checked_rule(rule)?;
+            let id = &rule.definition.id;
+            let clashes = rules.iter().any(|other| other.definition.id == *id && *other != rule);
+            ensure!(!clashes, InvalidArgument, "two rules have the Id {id:?}");
+            if topics.iter().all(|topic| topic.name != rule.topic) {
+                let topic = load_topic(&context.reader, &rule.topic).await.map_err(|error| match error.code {
+                    Code::NoSuchTopic if aws => Code::InvalidArgument.because(error.message),
+                    Code::NoSuchTopic => Code::NoSuchKey.because(error.message),
+                    _ => error,
+                })?;
+                authorize_topic(context, &topic, "sns:Publish")?;
+                topics.push(topic);
+            }
+            rules.push(rule);
+        }
+        self.edit_bucket_as(context, name, Action::PutBucketNotification, |bucket| {
+            if aws || rules.is_empty() {
+                bucket.rules.retain(|old| rules.iter().any(|new| new.definition.id == old.definition.id));
+            }
+            self.merge_rules(bucket, &rules)
+        })
+        .await?;
+        if aws && !request.skip_test_event {
+            self.send_test_events(context, name, topics).await;
+        }
+        Ok(())
+    }
+
+    /// One rule, or all without an id.
+    pub async fn delete_rules(&self, context: &Context, name: &Name, id: Option<&str>) -> Result<()> {
+        self.edit_bucket_as(context, name, Action::PutBucketNotification, |bucket| {
+            bucket.rules.retain(|rule| id.is_some_and(|id| rule.definition.id != id));
+            Ok(())
+        })
+        .await
+    }
+
+    /// For the admin API. With a claimant, only its rules go.
+    pub async fn remove_rules(&self, name: &Name, id: Option<&str>, claimant: Option<&str>) -> Result<()> {
+        self.edit_bucket(name, |bucket| {
+            let goes = |rule: &Rule| {
+                id.is_none_or(|id| rule.definition.id == id)
+                    && (claimant.is_none() || rule.claimant.as_deref() == claimant)
+            };
+            bucket.rules.retain(|rule| !goes(rule));
+            Ok(())
+        })
+        .await
+    }
+
+    pub async fn apply_rule(&self, name: &Name, claimant: &str, rule: NotificationRule) -> Result<Applied<Rule>> {
+        let NotificationRule { id, topic, events, filter } = rule;
+        let rule = self.checked_rule(RuleRequest { id: Some(id), topic, events, filter })?;
+        let rule = Rule { claimant: Some(claimant.to_owned()), ..rule };
+        let topic = load_topic(&self.database.read().await?, &rule.topic).await?;
+        let shared = topic.name.tenant == name.tenant || topic.allowed_tenants.contains(&name.tenant);
+        ensure!(shared, AccessDenied, "the topic {} does not allow the tenant {:?}", topic.name, name.tenant);
+        self.edit_bucket(name, |bucket| {
+            check_not_purging(bucket)?;
+            let old = bucket.rules.iter().find(|old| old.definition.id == rule.definition.id).cloned();
+            check_claimant(old.as_ref().and_then(|old| old.claimant.as_deref()), claimant)?;
+            self.merge_rules(bucket, std::slice::from_ref(&rule))?;
+            let differs = |part: fn(&Rule, &Rule) -> bool| old.as_ref().is_none_or(|old| part(old, &rule));
+            let parts = [
+                ("claim", differs(|old, new| old.claimant != new.claimant)),
+                ("topic", differs(|old, new| old.definition.topic != new.definition.topic)),
+                ("events", differs(|old, new| old.definition.events != new.definition.events)),
+                ("filter", differs(|old, new| old.definition.filter != new.definition.filter)),
+            ];
+            let changed = parts.into_iter().filter(|(_, differs)| *differs).map(|(part, _)| part.to_owned()).collect();
+            Ok(Applied { created: old.is_none(), changed, live: rule.clone() })
+        })
+        .await
+    }
+}

@@ -1,0 +1,217 @@
+//! The rows of parked events and dead letters, and the transaction that records what became of a batch of events.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Event, EventId, KeyHash, Name, SHARDS, Topic, TopicId};
+use crate::storage::keys::{self, Shelf};
+use crate::storage::{Reader, Record, Txn, positional_records};
+use crate::{Node, Result};
+
+/// An event, and the id of the row that holds it.
+#[derive(Clone)]
+pub struct Row {
+    pub id: EventId,
+    pub event: Arc<Event>,
+    pub bytes: u64,
+}
+
+impl Row {
+    pub fn decode(id: EventId, value: &[u8]) -> Result<Self> {
+        Ok(Self { id, event: Arc::new(Event::decode(value)?), bytes: value.len() as u64 })
+    }
+}
+
+/// Exists for as long as a key has parked events.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct KeyState {
+    pub parked: u64,
+    pub due: u64,
+    /// Of the oldest event.
+    pub failure: Option<Failure>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Failure {
+    pub attempts: u32,
+    pub error: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct DeadLetter {
+    pub event: Event,
+    pub failure: Failure,
+}
+
+/// One topic's totals in one shard. Only the shard's holder adds to them, so they are no hot key.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Counts {
+    pub topic_id: u64,
+    pub topic: Name,
+    pub shard: u8,
+    pub parked: u64,
+    pub parked_bytes: u64,
+    pub failing_keys: u64,
+    pub dead: u64,
+    /// With its time.
+    pub last_error: Option<(u64, String)>,
+}
+
+positional_records!(KeyState, DeadLetter, Counts);
+
+/// What has happened to one key's events since it was last recorded, applied in this order.
+#[derive(Default)]
+pub struct KeyChange {
+    pub delivered_from_outbox: Vec<EventId>,
+    pub parked: Vec<Row>,
+    pub delivered_from_backlog: Vec<Row>,
+    pub dead: Vec<(Row, Failure)>,
+    /// The oldest event that remains has failed, and waits this long.
+    pub retry: Option<(Failure, Duration)>,
+}
+
+impl KeyChange {
+    pub fn rows(&self) -> usize {
+        1 + self.delivered_from_outbox.len() + self.parked.len() + self.delivered_from_backlog.len() + self.dead.len()
+    }
+
+    pub fn touches_backlog(&self) -> bool {
+        self.rows() > 1 + self.delivered_from_outbox.len() || self.retry.is_some()
+    }
+}
+
+/// A topic's counts in every shard.
+pub struct Ledger {
+    pub shards: Vec<Counts>,
+    changed: BTreeSet<u8>,
+}
+
+impl Ledger {
+    pub async fn read(reader: &Reader, id: TopicId, name: &Name) -> Result<Self> {
+        let rows: Vec<_> = (0..SHARDS).map(|shard| keys::queue_counts(id, shard)).collect();
+        let blank = |shard| Counts { topic_id: id.0, topic: name.clone(), shard, ..Counts::default() };
+        let stored = reader.get_many(&rows).await?.into_iter().zip(0..);
+        Ok(Self {
+            shards: stored.map(|(counts, shard)| counts.unwrap_or_else(|| blank(shard))).collect(),
+            changed: BTreeSet::new(),
+        })
+    }
+
+    pub fn shard(&mut self, shard: u8) -> &mut Counts {
+        self.changed.insert(shard);
+        &mut self.shards[usize::from(shard)]
+    }
+
+    pub fn total(&self) -> u64 {
+        self.shards.iter().map(|counts| counts.parked + counts.dead).sum()
+    }
+
+    /// Also publishes whether the topic is full, which is all that writes read.
+    pub async fn write(&self, txn: &Txn, topic: &Topic, limit: u64) -> Result<()> {
+        for counts in self.changed.iter().map(|shard| &self.shards[usize::from(*shard)]) {
+            let row = keys::queue_counts(topic.id, counts.shard);
+            if counts.parked + counts.dead == 0 { txn.delete(row) } else { txn.put(row, counts)? }
+        }
+        let flag = keys::queue_full(&topic.name);
+        match (self.total() >= limit, txn.get::<u64>(&flag).await?) {
+            (true, stored) if stored != Some(topic.id.0) => txn.put(flag, &topic.id.0)?,
+            (false, Some(_)) => txn.delete(flag),
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+/// What a recorded batch means for the sender.
+#[derive(Default)]
+pub struct Recorded {
+    /// The earliest time that a key was scheduled for, by shard.
+    pub due: BTreeMap<u8, u64>,
+    pub discarded: u64,
+}
+
+/// The topic, unless it has been deleted, or deleted and made again.
+pub async fn live_topic(reader: &Reader, id: TopicId, name: &Name) -> Result<Option<Arc<Topic>>> {
+    Ok(reader.get_shared::<Topic>(&keys::topic(name)).await?.filter(|topic| topic.id == id))
+}
+
+pub async fn record(
+    node: &Node,
+    txn: &Txn,
+    id: TopicId,
+    name: &Name,
+    changes: &[(KeyHash, KeyChange)],
+) -> Result<Recorded> {
+    for (key, change) in changes {
+        let leaving = change.delivered_from_outbox.iter().chain(change.parked.iter().map(|row| &row.id));
+        leaving.for_each(|event| txn.delete(keys::outbox(key.shard(), *event)));
+    }
+    let changes: Vec<_> = changes.iter().filter(|(_, change)| change.touches_backlog()).collect();
+    let mut recorded = Recorded::default();
+    if changes.is_empty() {
+        return Ok(recorded);
+    }
+    let Some(topic) = live_topic(txn, id, name).await? else {
+        recorded.discarded = changes.iter().map(|(_, change)| change.parked.len() as u64).sum();
+        return Ok(recorded);
+    };
+    let rows: Vec<_> = changes.iter().map(|(key, _)| keys::key_state(id, *key)).collect();
+    let (states, mut ledger) = futures::try_join!(txn.get_many::<KeyState>(&rows), Ledger::read(txn, id, name))?;
+    for ((key, change), state) in changes.into_iter().zip(states) {
+        if let Some(due) = record_key(txn, id, *key, change, state, ledger.shard(key.shard()))? {
+            recorded.due.entry(key.shard()).and_modify(|earliest| *earliest = due.min(*earliest)).or_insert(due);
+        }
+    }
+    ledger.write(txn, &topic, node.config.queue_limit).await?;
+    Ok(recorded)
+}
+
+/// Gives the time that the key is due, if it still has parked events.
+fn record_key(
+    txn: &Txn,
+    topic: TopicId,
+    key: KeyHash,
+    change: &KeyChange,
+    stored: Option<KeyState>,
+    counts: &mut Counts,
+) -> Result<Option<u64>> {
+    if let Some(state) = &stored {
+        txn.delete(keys::schedule(topic, state.due, key));
+        counts.failing_keys = counts.failing_keys.saturating_sub(state.failure.is_some().into());
+    }
+    let first_queued = change.parked.first().map_or(txn.now(), |row| row.id.millis());
+    let mut state = stored.unwrap_or(KeyState { due: first_queued, ..KeyState::default() });
+    for row in &change.parked {
+        txn.put(keys::shelved_event(topic, Shelf::Event, row.id), &*row.event)?;
+        txn.put(keys::event_by_key(topic, key, row.id), &())?;
+        (state.parked, counts.parked, counts.parked_bytes) =
+            (state.parked + 1, counts.parked + 1, counts.parked_bytes + row.bytes);
+    }
+    for row in change.delivered_from_backlog.iter().chain(change.dead.iter().map(|(row, _)| row)) {
+        txn.delete(keys::shelved_event(topic, Shelf::Event, row.id));
+        txn.delete(keys::event_by_key(topic, key, row.id));
+        state = KeyState { parked: state.parked.saturating_sub(1), due: txn.now(), failure: None };
+        (counts.parked, counts.parked_bytes) =
+            (counts.parked.saturating_sub(1), counts.parked_bytes.saturating_sub(row.bytes));
+    }
+    for (row, failure) in &change.dead {
+        let letter = DeadLetter { event: Event::clone(&row.event), failure: failure.clone() };
+        txn.put(keys::shelved_event(topic, Shelf::DeadLetter, row.id), &letter)?;
+        (counts.dead, counts.last_error) = (counts.dead + 1, Some((txn.now(), failure.error.clone())));
+    }
+    if let Some((failure, delay)) = &change.retry {
+        (state.due, state.failure) = (txn.now() + delay.as_millis() as u64, Some(failure.clone()));
+        counts.last_error = Some((txn.now(), failure.error.clone()));
+    }
+    if state.parked == 0 {
+        txn.delete(keys::key_state(topic, key));
+        return Ok(None);
+    }
+    counts.failing_keys += u64::from(state.failure.is_some());
+    txn.put(keys::key_state(topic, key), &state)?;
+    txn.put(keys::schedule(topic, state.due, key), &())?;
+    Ok(Some(state.due))
+}

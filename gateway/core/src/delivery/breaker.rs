@@ -1,0 +1,94 @@
+//! Keeps a failing endpoint from being tried once for every queued event.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::SendError;
+
+const UNREACHABLE_LIMIT: u32 = 3;
+const REJECTED_LIMIT: u32 = 16;
+/// An endpoint that answers may be refusing only some events, and the others should not wait long behind them.
+const REJECTED_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Admission {
+    All,
+    /// One event, whose outcome decides.
+    Probe,
+    Nothing,
+}
+
+#[derive(Default)]
+pub struct Breaker {
+    unreachable: u32,
+    rejected: u32,
+    open: Option<Open>,
+}
+
+struct Open {
+    next_probe: Instant,
+    cause: SendError,
+}
+
+impl Breaker {
+    pub fn is_open(&self) -> bool {
+        self.open.is_some()
+    }
+
+    pub fn admission(&self, sending: bool) -> Admission {
+        match &self.open {
+            None => Admission::All,
+            Some(open) if !sending && Instant::now() >= open.next_probe => Admission::Probe,
+            Some(_) => Admission::Nothing,
+        }
+    }
+
+    /// Why nothing at all can be sent, if that is so.
+    pub fn outage(&self) -> Option<&SendError> {
+        self.open.as_ref().map(|open| &open.cause).filter(|cause| matches!(cause, SendError::Unreachable(_)))
+    }
+
+    /// An event that is rejected again says nothing new about its endpoint.
+    pub fn record(&mut self, outcome: &Result<(), SendError>, first_attempt: bool) {
+        let Err(cause) = outcome else { return *self = Self::default() };
+        let pause = match cause {
+            SendError::Unreachable(_) => {
+                self.unreachable = self.unreachable.saturating_add(1);
+                self.unreachable
+                    .checked_sub(UNREACHABLE_LIMIT)
+                    .map(|extra| (REJECTED_PAUSE * (2 << extra.min(8))).min(LONGEST_PAUSE))
+            }
+            SendError::Rejected(_) => {
+                (self.unreachable, self.rejected) = (0, self.rejected.saturating_add(first_attempt.into()));
+                (self.rejected >= REJECTED_LIMIT).then_some(REJECTED_PAUSE)
+            }
+        };
+        let pause = pause.or(self.open.as_ref().map(|_| REJECTED_PAUSE));
+        self.open = pause.map(|pause| Open { next_probe: Instant::now() + pause, cause: cause.clone() });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_dead_endpoint_gets_one_probe_at_a_time_until_one_succeeds() {
+        let mut breaker = Breaker::default();
+        (0..100).for_each(|_| breaker.record(&Err(SendError::Unreachable("down".into())), true));
+        assert_eq!(breaker.admission(false), Admission::Nothing);
+        tokio::time::advance(LONGEST_PAUSE).await;
+        assert_eq!((breaker.admission(false), breaker.admission(true)), (Admission::Probe, Admission::Nothing));
+        breaker.record(&Ok(()), false);
+        assert_eq!(breaker.admission(true), Admission::All);
+    }
+
+    #[tokio::test]
+    async fn one_event_that_is_always_rejected_holds_up_no_other() {
+        let mut breaker = Breaker::default();
+        (0..100).for_each(|attempt| breaker.record(&Err(SendError::Rejected("500".into())), attempt == 0));
+        assert_eq!(breaker.admission(true), Admission::All);
+    }
+}

@@ -1,0 +1,152 @@
+//! One topic's events in this gateway's memory: those being sent, and outcomes not yet recorded. It does no I/O.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::backlog::{Failure, KeyChange, Row};
+use super::breaker::Admission;
+use super::link::{Link, Report, Run};
+use crate::model::{KeyHash, Name};
+use crate::{Node, RetryPolicy};
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(200);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
+/// A send that takes longer is parked while it runs, so that outbox scans need not step over it.
+const SLOW_SEND: Duration = Duration::from_secs(1);
+
+pub struct Channel {
+    pub name: Name,
+    /// `None` once the topic has been deleted.
+    pub link: Option<Arc<Link>>,
+    pub flights: BTreeMap<KeyHash, Flight>,
+    /// By shard: no parked key is due before this.
+    pub due: BTreeMap<u8, u64>,
+    pub changes: BTreeMap<KeyHash, KeyChange>,
+    /// Runs that the dispatcher is yet to start.
+    pub ready: Vec<Run>,
+    pub next_sweep: Instant,
+}
+
+/// A key's events that are being sent. A key has at most one flight.
+pub struct Flight {
+    pub rows: Vec<Row>,
+    /// Newer outbox rows of the key, for the next flight.
+    pub waiting: Vec<Row>,
+    pub is_parked: bool,
+    attempts: u32,
+    began: Instant,
+}
+
+/// When an event's time to live ends.
+pub fn expiry(policy: RetryPolicy, row: &Row) -> u64 {
+    policy.time_to_live.map_or(u64::MAX, |seconds| row.id.millis() + u64::from(seconds) * 1000)
+}
+
+impl Channel {
+    pub fn new(name: Name) -> Self {
+        let (link, flights, due, changes, ready) = Default::default();
+        Self { name, link, flights, due, changes, ready, next_sweep: Instant::now() }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.flights.is_empty() && self.due.is_empty() && self.changes.is_empty()
+    }
+
+    pub fn admission(&self) -> Admission {
+        self.link.as_ref().map_or(Admission::Nothing, |link| link.breaker.lock().admission(!self.flights.is_empty()))
+    }
+
+    pub fn rows_in_memory(&self, parked: bool) -> usize {
+        self.flights
+            .values()
+            .filter(|flight| flight.is_parked == parked)
+            .map(|flight| flight.rows.len() + flight.waiting.len())
+            .sum()
+    }
+
+    pub fn note_due(&mut self, shard: u8, due: u64) {
+        self.due.entry(shard).and_modify(|earliest| *earliest = due.min(*earliest)).or_insert(due);
+    }
+
+    pub fn change(&mut self, key: KeyHash) -> &mut KeyChange {
+        self.changes.entry(key).or_default()
+    }
+
+    pub fn launch(&mut self, key: KeyHash, rows: Vec<Row>, is_parked: bool, attempts: u32, clock: (u64, Instant)) {
+        let events = rows.iter().map(|row| row.event.clone()).collect();
+        self.ready.push(Run { key, events, attempts, is_probe: self.admission() == Admission::Probe, clock });
+        self.flights.insert(key, Flight { rows, waiting: Vec::new(), is_parked, attempts, began: Instant::now() });
+    }
+
+    /// Takes a key's new outbox rows. They stay in memory only if `may_keep` and nothing of the key is parked.
+    pub fn accept(&mut self, key: KeyHash, mut rows: Vec<Row>, may_keep: bool, clock: (u64, Instant)) {
+        let admitted = self.admission() != Admission::Nothing;
+        match self.flights.get_mut(&key) {
+            Some(flight) if may_keep && !flight.is_parked => flight.waiting.append(&mut rows),
+            None if may_keep && admitted => self.launch(key, rows, false, 0, clock),
+            _ => {
+                self.park_flight(key);
+                self.change(key).parked.append(&mut rows);
+            }
+        }
+    }
+
+    fn park_flight(&mut self, key: KeyHash) {
+        if let Some(flight) = self.flights.get_mut(&key).filter(|flight| !flight.is_parked) {
+            flight.is_parked = true;
+            let rows = flight.rows.iter().cloned().chain(std::mem::take(&mut flight.waiting));
+            self.changes.entry(key).or_default().parked.extend(rows);
+        }
+    }
+
+    /// For a flight that cannot start because the topic is gone.
+    pub fn abandon(&mut self, key: KeyHash) {
+        self.park_flight(key);
+        self.flights.remove(&key);
+    }
+
+    pub fn park_slow_flights(&mut self) {
+        let slow = self.flights.iter().filter(|(_, flight)| !flight.is_parked && flight.began.elapsed() > SLOW_SEND);
+        slow.map(|(key, _)| *key).collect::<Vec<_>>().into_iter().for_each(|key| self.park_flight(key));
+    }
+
+    pub fn land(&mut self, node: &Node, report: Report, clock: (u64, Instant)) {
+        let Some(Flight { mut rows, waiting, is_parked, attempts, .. }) = self.flights.remove(&report.key) else {
+            return;
+        };
+        let undelivered = rows.split_off(report.delivered);
+        if is_parked && rows.is_empty() && report.failure.is_none() {
+            // Nothing will be recorded, so the key's place in the schedule must be found again.
+            self.note_due(report.key.shard(), 0);
+        }
+        let change = self.change(report.key);
+        if is_parked {
+            change.delivered_from_backlog.extend(rows);
+        } else {
+            change.delivered_from_outbox.extend(rows.iter().map(|row| row.id));
+            if undelivered.is_empty() && !waiting.is_empty() {
+                return self.launch(report.key, waiting, false, 0, clock);
+            }
+            change.parked.extend(undelivered.iter().cloned().chain(waiting));
+        }
+        if let Some((row, error)) = undelivered.into_iter().next().zip(report.failure) {
+            let attempts = if report.delivered == 0 { attempts } else { 0 }.saturating_add(1);
+            self.fail(node, report.key, row, Failure { attempts, error: error.to_string() }, clock.0);
+        }
+    }
+
+    /// The key's oldest parked event has failed: it is tried again later, or becomes a dead letter.
+    pub fn fail(&mut self, node: &Node, key: KeyHash, row: Row, failure: Failure, now: u64) {
+        let policy = self.link.as_ref().map(|link| link.retry_policy(node)).unwrap_or_default();
+        if policy.max_retries.is_some_and(|retries| failure.attempts > retries) {
+            return self.change(key).dead.push((row, failure));
+        }
+        let backoff = || node.entropy.backoff(failure.attempts, FIRST_BACKOFF, LONGEST_BACKOFF);
+        let delay = policy.sleep.map_or_else(backoff, |seconds| Duration::from_secs(seconds.into()));
+        let time_left = Duration::from_millis(expiry(policy, &row).saturating_sub(now));
+        self.change(key).retry = Some((failure, delay.min(time_left)));
+    }
+}

@@ -1,0 +1,67 @@
+//! One attempt at one message; and the events of topics that are not persistent, which get no more than that.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+use prometheus_client::metrics::gauge::Gauge;
+
+use super::{Message, SendError};
+use crate::access::Context;
+use crate::events::{Emitted, record};
+use crate::model::{Name, Topic};
+use crate::{Node, Result};
+
+const CONCURRENT_SENDS: usize = 32;
+const MAX_ERROR_CHARS: usize = 500;
+
+/// Counts a send for as long as it runs, also if it is cancelled.
+struct Pending<'a>(&'a Gauge);
+
+impl Drop for Pending<'_> {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}
+
+impl Node {
+    pub(super) async fn push(&self, topic: &Topic, message: Result<Message>) -> std::result::Result<(), SendError> {
+        self.metrics.push_pending.inc();
+        let _pending = Pending(&self.metrics.push_pending);
+        let outcome = match (topic.settings().map(|settings| &settings.endpoint), message) {
+            (Ok(Some(endpoint)), Ok(message)) => self.transport.send(endpoint, message).await,
+            (Ok(None), _) => Err(SendError::Unreachable("the topic has no push-endpoint".into())),
+            (Err(error), _) | (_, Err(error)) => Err(SendError::Rejected(error.to_string())),
+        };
+        if outcome.is_ok() { &self.metrics.push_ok } else { &self.metrics.push_failed }.inc();
+        let short = |text: String| text.chars().filter(|c| !c.is_control()).take(MAX_ERROR_CHARS).collect();
+        outcome.map_err(|error| match error {
+            SendError::Unreachable(text) => SendError::Unreachable(short(text)),
+            SendError::Rejected(text) => SendError::Rejected(short(text)),
+        })
+    }
+
+    /// After a commit and before its reply.
+    pub(crate) async fn announce(&self, emitted: Emitted) {
+        self.metrics.triggered.inc_by(emitted.any.into());
+        if emitted.direct.is_empty() {
+            return;
+        }
+        let sends = stream::iter(emitted.direct).for_each_concurrent(CONCURRENT_SENDS, |(topic, event)| async move {
+            if let Err(error) = self.push(&topic, record::render(&self.config, &topic, &event)).await {
+                self.metrics.lost.inc();
+                tracing::warn!(topic = %topic.name, %error, "an event of a topic that is not persistent was lost");
+            }
+        });
+        Box::pin(sends).await;
+    }
+
+    pub(crate) async fn send_test_events(&self, context: &Context, bucket: &Name, topics: Vec<Arc<Topic>>) {
+        let sends = stream::iter(topics).for_each_concurrent(CONCURRENT_SENDS, |topic| async move {
+            let message = record::test_event(&topic, bucket, &context.request_id, self.id(), context.now());
+            if let Err(error) = self.push(&topic, message).await {
+                tracing::warn!(topic = %topic.name, %error, "a test event was not delivered");
+            }
+        });
+        sends.await;
+    }
+}

@@ -1,0 +1,84 @@
+//! Reading new rows from the outbox.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bucketbell_store::Timestamp;
+use futures::future::try_join_all;
+
+use super::backlog::{KeyState, Row};
+use super::channel::expiry;
+use super::dispatcher::Dispatcher;
+use crate::Result;
+use crate::model::{EventId, KeyHash, SHARDS, TopicId};
+use crate::storage::{Reader, keys};
+
+const PAGE: usize = 64;
+const TOPIC_WINDOW: usize = 2048;
+/// Past this many rows in memory, each topic may add only a few.
+const GATEWAY_WINDOW: usize = 8192;
+const CROWDED_TOPIC_WINDOW: usize = 16;
+
+impl Dispatcher {
+    /// Reads the shards that may have new rows, and sends or parks each row.
+    pub(super) async fn take_in(&mut self, reader: &Reader, watermark: Timestamp) -> Result<()> {
+        let mut new = BTreeMap::<(TopicId, KeyHash), Vec<Row>>::new();
+        for row in self.read_outbox(reader, watermark).await? {
+            new.entry((row.event.topic_id, row.event.key_hash())).or_default().push(row);
+        }
+        let state_rows: Vec<_> = new.keys().map(|(topic, key)| keys::key_state(*topic, *key)).collect();
+        let states = reader.get_many::<KeyState>(&state_rows).await?;
+        let mut in_memory: usize = self.channels.values().map(|channel| channel.rows_in_memory(false)).sum();
+        let (mut current, mut kept) = (None, 0);
+        for (((topic, key), rows), state) in new.into_iter().zip(states) {
+            if current.replace(topic) != Some(topic) {
+                self.refresh(reader, topic, &rows[0].event.topic).await?;
+                kept = self.channels.get(&topic).map_or(0, |channel| channel.rows_in_memory(false));
+            }
+            let Some(channel) = self.channels.get_mut(&topic) else { continue };
+            let window = if in_memory < GATEWAY_WINDOW { TOPIC_WINDOW } else { CROWDED_TOPIC_WINDOW };
+            let is_fresh = channel
+                .link
+                .as_ref()
+                .is_some_and(|link| expiry(link.retry_policy(&self.node), &rows[0]) > reader.now());
+            let may_keep = state.is_none() && is_fresh && kept < window;
+            if may_keep {
+                (kept, in_memory) = (kept + rows.len(), in_memory + rows.len());
+            }
+            channel.accept(key, rows, may_keep, self.clock);
+        }
+        Ok(())
+    }
+
+    /// Rows commit out of order, so each scan starts again at the cursor and steps over the rows that are in flight.
+    async fn read_outbox(&mut self, reader: &Reader, watermark: Timestamp) -> Result<Vec<Row>> {
+        let mut in_flight = vec![BTreeSet::<EventId>::new(); SHARDS.into()];
+        for (key, flight) in
+            self.channels.values().flat_map(|channel| &channel.flights).filter(|(_, flight)| !flight.is_parked)
+        {
+            in_flight[usize::from(key.shard())].extend(flight.rows.iter().chain(&flight.waiting).map(|row| row.id));
+        }
+        let dirty = std::mem::take(&mut self.dirty);
+        let shards = self.leases.held.iter_mut().filter(|(shard, held)| !held.leaving && dirty & 1 << **shard != 0);
+        let scans = shards.map(|(shard, held)| {
+            let known = &in_flight[usize::from(*shard)];
+            async move {
+                let limit = known.len() + PAGE;
+                let found = reader.scan_raw(keys::outbox_from(*shard, Timestamp(held.lease.cursor)), limit).await?;
+                let oldest = found.first().map(|(key, _)| keys::event_of(key)).transpose()?;
+                held.lease.cursor =
+                    oldest.map_or(u64::MAX, |id| id.operation.time).min(watermark.0 + 1).max(held.lease.cursor);
+                let mut rows = Vec::new();
+                for (key, value) in &found {
+                    let id = keys::event_of(key)?;
+                    if !known.contains(&id) {
+                        rows.push(Row::decode(id, value)?);
+                    }
+                }
+                crate::Result::Ok((rows, u32::from(found.len() == limit) << *shard))
+            }
+        });
+        let (rows, unfinished): (Vec<_>, Vec<_>) = try_join_all(scans).await?.into_iter().unzip();
+        self.dirty = unfinished.into_iter().sum();
+        Ok(rows.concat())
+    }
+}

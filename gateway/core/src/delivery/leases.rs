@@ -1,0 +1,123 @@
+//! Which gateway sends which shard. Each live gateway works out the same even split, takes the shards that are its own
+//! once they are free, and gives up the others once their sends have ended.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use bucketbell_store::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::model::SHARDS;
+use crate::storage::keys::{self, Table};
+use crate::storage::{Reader, Txn, positional_records};
+use crate::{Code, Node, Result};
+
+const ALIVE_FOR: Duration = Duration::from_secs(6);
+const RENEW_AFTER: Duration = Duration::from_millis(1200);
+const MAX_GATEWAYS: usize = 1024;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Lease {
+    pub holder: Option<u64>,
+    /// Grows each time the shard is taken.
+    pub epoch: u64,
+    /// No row before this timestamp is, or will ever be, in the shard.
+    pub cursor: u64,
+}
+
+positional_records!(Lease);
+
+pub struct Held {
+    pub lease: Lease,
+    /// It is another gateway's turn: nothing more is started.
+    pub leaving: bool,
+}
+
+#[derive(Default)]
+pub struct Leases {
+    pub held: BTreeMap<u8, Held>,
+}
+
+pub async fn read_all(reader: &Reader) -> Result<Vec<Lease>> {
+    let rows: Vec<_> = (0..SHARDS).map(keys::lease).collect();
+    Ok(reader.get_many(&rows).await?.into_iter().map(Option::unwrap_or_default).collect())
+}
+
+fn lost(shard: u8) -> crate::Error {
+    Code::OperationAborted.because(format!("another gateway has taken shard {shard}"))
+}
+
+/// Says that this gateway is alive, and gives the ids of those that are alive, in order.
+async fn roll_call(node: &Node, txn: &Txn) -> Result<Vec<u64>> {
+    if node.database.store.is_exclusive() {
+        return Ok(vec![node.id()]);
+    }
+    let (mut alive, mut own_age) = (vec![node.id()], Duration::MAX);
+    for (row, seen) in txn.scan::<u64>(keys::all(Table::Gateway), MAX_GATEWAYS).await? {
+        let (id, age) = (keys::gateway_of(&row)?, txn.started().since(Timestamp(seen)));
+        match id == node.id() {
+            true => own_age = age,
+            false if age < ALIVE_FOR => alive.push(id),
+            false => txn.delete(row),
+        }
+    }
+    if own_age > RENEW_AFTER {
+        txn.put(keys::gateway(node.id()), &txn.started().0)?;
+    }
+    alive.sort_unstable();
+    Ok(alive)
+}
+
+impl Leases {
+    /// The shards in which new sends may start.
+    pub fn active(&self) -> impl Iterator<Item = u8> {
+        self.held.iter().filter(|(_, held)| !held.leaving).map(|(shard, _)| *shard)
+    }
+
+    /// Part of every transaction that acknowledges or moves events. It also saves the cursor.
+    pub async fn confirm(&self, txn: &Txn, shard: u8) -> Result<()> {
+        let stored: Option<Lease> = txn.get(&keys::lease(shard)).await?;
+        match self.held.get(&shard).zip(stored) {
+            Some((held, stored)) if held.lease.epoch == stored.epoch => txn.put(keys::lease(shard), &held.lease),
+            _ => Err(lost(shard)),
+        }
+    }
+
+    /// `busy` tells whether a shard has sends that are not yet recorded.
+    pub async fn rebalance(&mut self, node: &Node, stopping: bool, busy: impl Fn(u8) -> bool) -> Result<()> {
+        let (me, held, busy) = (Some(node.id()), &self.held, &busy);
+        let plan = |txn: Txn| async move {
+            let alive = roll_call(node, &txn).await?;
+            let mut next = BTreeMap::new();
+            for (shard, stored) in (0..SHARDS).zip(read_all(&txn).await?) {
+                let is_mine = !stopping && Some(alive[usize::from(shard) % alive.len()]) == me;
+                let is_free = stored.holder == me || stored.holder.is_none_or(|holder| !alive.contains(&holder));
+                match held.get(&shard).map(|held| held.lease) {
+                    Some(lease) if lease.epoch != stored.epoch => return Err(lost(shard)),
+                    Some(lease) if is_mine || busy(shard) => {
+                        drop(next.insert(shard, Held { lease, leaving: !is_mine }))
+                    }
+                    Some(lease) => txn.put(keys::lease(shard), &Lease { holder: None, ..lease })?,
+                    // A new epoch also ends any commit of ours whose outcome is unknown.
+                    None if is_mine && is_free => {
+                        let lease = Lease { holder: me, epoch: stored.epoch + 1, ..stored };
+                        txn.put(keys::lease(shard), &lease)?;
+                        next.insert(shard, Held { lease, leaving: false });
+                    }
+                    None if stored.holder == me => txn.put(keys::lease(shard), &Lease { holder: None, ..stored })?,
+                    None => {}
+                }
+            }
+            if stopping && next.is_empty() {
+                txn.delete(keys::gateway(node.id()));
+            }
+            Ok(next)
+        };
+        if let Some(next) = node.database.try_alone(plan).await? {
+            node.leads.store(next.contains_key(&0), Ordering::Relaxed);
+            self.held = next;
+        }
+        Ok(())
+    }
+}

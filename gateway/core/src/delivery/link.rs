@@ -1,0 +1,96 @@
+//! Sends one key's events to a topic's endpoint, one after the other.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+
+use super::SendError;
+use super::breaker::Breaker;
+use crate::events::record;
+use crate::model::{Event, KeyHash, Topic, TopicId};
+use crate::topics::Protocol;
+use crate::{Node, RetryPolicy};
+
+/// Brokers pipeline on one connection, while each HTTP request in flight needs its own.
+const BROKER_SENDS: u32 = 1024;
+const HTTP_SENDS: u32 = 32;
+
+/// What all of a topic's sends on this gateway share.
+pub struct Link {
+    topic: Mutex<Arc<Topic>>,
+    pub breaker: Mutex<Breaker>,
+    slots: Semaphore,
+}
+
+pub struct Run {
+    pub key: KeyHash,
+    pub events: Vec<Arc<Event>>,
+    /// Failed attempts at the first event so far.
+    pub attempts: u32,
+    pub is_probe: bool,
+    /// The store's time, and ours at that moment.
+    pub clock: (u64, Instant),
+}
+
+pub struct Report {
+    pub topic: TopicId,
+    pub key: KeyHash,
+    pub delivered: usize,
+    /// Of the event after the delivered ones. With events left and no failure, the breaker held them back.
+    pub failure: Option<SendError>,
+}
+
+impl Link {
+    pub fn new(topic: Arc<Topic>) -> Self {
+        Self { topic: Mutex::new(topic), breaker: Mutex::default(), slots: Semaphore::new(BROKER_SENDS as usize) }
+    }
+
+    pub fn topic(&self) -> Arc<Topic> {
+        self.topic.lock().clone()
+    }
+
+    pub fn retry_policy(&self, node: &Node) -> RetryPolicy {
+        self.topic().settings().map(|settings| settings.retry).unwrap_or_default().resolve(node.config.retry)
+    }
+
+    /// Tells whether the attributes changed, which gives the endpoint a fresh start.
+    pub fn update(&self, topic: Arc<Topic>) -> bool {
+        let old = std::mem::replace(&mut *self.topic.lock(), topic.clone());
+        let changed = !Arc::ptr_eq(&old, &topic) && old.attributes != topic.attributes;
+        if changed {
+            *self.breaker.lock() = Breaker::default();
+        }
+        changed
+    }
+
+    pub async fn send(self: Arc<Self>, node: Arc<Node>, run: Run) -> Report {
+        let topic = self.topic();
+        let endpoint = topic.settings().ok().and_then(|settings| settings.endpoint.as_ref());
+        let is_http = endpoint.is_some_and(|endpoint| matches!(endpoint.protocol, Protocol::Http { .. }));
+        let _slot = self.slots.acquire_many(if is_http { BROKER_SENDS / HTTP_SENDS } else { 1 }).await;
+        let mut report = Report { topic: topic.id, key: run.key, delivered: 0, failure: None };
+        for event in &run.events {
+            let is_first = report.delivered == 0;
+            if self.breaker.lock().is_open() && !(run.is_probe && is_first) {
+                break;
+            }
+            let topic = self.topic();
+            let outcome = node.push(&topic, record::render(&node.config, &topic, event)).await;
+            // An old endpoint's failure must not count against a new one.
+            if Arc::ptr_eq(&topic, &self.topic.lock()) {
+                self.breaker.lock().record(&outcome, !is_first || run.attempts == 0);
+            }
+            if let Err(failure) = outcome {
+                report.failure = Some(failure);
+                break;
+            }
+            let waited =
+                run.clock.0.saturating_sub(event.id.millis()) as f64 / 1000.0 + run.clock.1.elapsed().as_secs_f64();
+            node.metrics.delivery_seconds.get_or_create(&(&topic.name).into()).observe(waited);
+            report.delivered += 1;
+        }
+        report
+    }
+}

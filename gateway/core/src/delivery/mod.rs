@@ -1,0 +1,56 @@
+//! Sending events.
+//!
+//! A write adds its events to the outbox, whose shards gateways lease. A shard's holder sends each row as soon as it
+//! sees it. What cannot be sent at once is *parked*: moved to its topic's backlog, where it waits by key. So the outbox
+//! stays short whatever any endpoint does, and a key's parked events are always older than those in the outbox.
+
+mod backlog;
+mod breaker;
+mod channel;
+mod direct;
+mod dispatcher;
+mod intake;
+mod leases;
+mod link;
+mod queues;
+mod resume;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+pub(crate) use dispatcher::run;
+pub use queues::{QueueStats, Queued};
+
+use crate::topics::Endpoint;
+
+#[derive(Clone, Debug)]
+pub struct Message {
+    pub body: Bytes,
+    /// The Kafka topic or AMQP routing key.
+    pub destination: String,
+    /// Equal for all events of one object.
+    pub partition_key: String,
+    /// CloudEvents attributes, if the endpoint wants them.
+    pub cloudevent: Vec<(&'static str, String)>,
+}
+
+/// Its text is shown to the topic's users, so it holds no credentials.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum SendError {
+    /// No message could have got through: the name, the connection, TLS or the login failed.
+    #[error("{0}")]
+    Unreachable(String),
+    /// This message was refused or not answered; another may fare better.
+    #[error("{0}")]
+    Rejected(String),
+}
+
+#[async_trait]
+pub trait Transport: Send + Sync {
+    /// Refuses, with the cause, an endpoint that this gateway would never send to. It does no network I/O.
+    fn check(&self, endpoint: &Endpoint) -> Result<(), String>;
+
+    /// One attempt, which ends within about ten seconds.
+    async fn send(&self, endpoint: &Arc<Endpoint>, message: Message) -> Result<(), SendError>;
+}

@@ -1,0 +1,247 @@
+//! Looking into a topic's queue, and replaying or discarding what is in it.
+
+use std::collections::BTreeMap;
+
+use bucketbell_store::Timestamp;
+
+use super::backlog::{Counts, DeadLetter, Failure, KeyState, Ledger, live_topic};
+use super::leases;
+use crate::events::record;
+use crate::model::{Event, EventId, Name, Topic, TopicId};
+use crate::storage::keys::{self, Shelf, Table};
+use crate::storage::{Reader, Record, Scope, Txn, Walk};
+use crate::topics::load_topic;
+use crate::{Code, Node, Result};
+
+const BATCH: usize = 256;
+const MAX_DUMP: usize = 1000;
+
+#[derive(Debug, Default, PartialEq)]
+pub struct QueueStats {
+    pub backlog: u64,
+    pub backlog_bytes: u64,
+    pub dead_letters: u64,
+    pub oldest_age_millis: Option<u64>,
+    pub full: bool,
+    pub failing: bool,
+    /// With its time.
+    pub last_error: Option<(u64, String)>,
+}
+
+pub struct Queued {
+    pub id: String,
+    pub attempts: u32,
+    pub last_error: Option<String>,
+    pub record: bytes::Bytes,
+}
+
+impl QueueStats {
+    fn add_parked(&mut self, counts: Counts) {
+        self.backlog += counts.parked;
+        self.backlog_bytes += counts.parked_bytes;
+        self.dead_letters += counts.dead;
+        self.failing |= counts.failing_keys > 0;
+        self.last_error = self.last_error.take().max(counts.last_error);
+    }
+
+    fn add_queued(&mut self, id: EventId, bytes: usize, now: u64) {
+        (self.backlog, self.backlog_bytes) = (self.backlog + 1, self.backlog_bytes + bytes as u64);
+        self.note_age(id, now);
+    }
+
+    fn note_age(&mut self, id: EventId, now: u64) {
+        self.oldest_age_millis = self.oldest_age_millis.max(Some(now.saturating_sub(id.millis())));
+    }
+
+    async fn note_oldest_parked(&mut self, reader: &Reader, topic: TopicId) -> Result<()> {
+        for (row, _) in reader.scan_raw(keys::shelf(topic, Shelf::Event), 1).await? {
+            self.note_age(keys::event_of(&row)?, reader.now());
+        }
+        Ok(())
+    }
+}
+
+/// Visits every row of the outbox, which is short as long as any gateway delivers.
+async fn for_each_in_outbox(reader: &Reader, mut visit: impl FnMut(EventId, Event, usize)) -> Result<()> {
+    for (shard, lease) in (0..).zip(leases::read_all(reader).await?) {
+        let mut rows = Walk::new(reader, keys::outbox_from(shard, Timestamp(lease.cursor)), BATCH);
+        rows.fill().await?;
+        while let Some((row, value)) = rows.pop() {
+            visit(keys::event_of(&row)?, Event::decode(&value)?, value.len());
+            rows.fill().await?;
+        }
+    }
+    Ok(())
+}
+
+impl Node {
+    pub async fn queue_stats(&self, name: &Name) -> Result<QueueStats> {
+        let reader = self.database.read().await?;
+        let topic = load_topic(&reader, name).await?;
+        let full = reader.get(&keys::queue_full(name)).await? == Some(topic.id.0);
+        let mut stats = QueueStats { full, ..QueueStats::default() };
+        Ledger::read(&reader, topic.id, name).await?.shards.into_iter().for_each(|counts| stats.add_parked(counts));
+        if stats.backlog > 0 {
+            stats.note_oldest_parked(&reader, topic.id).await?;
+        }
+        for_each_in_outbox(&reader, |id, event, bytes| {
+            if event.topic_id == topic.id {
+                stats.add_queued(id, bytes, reader.now());
+            }
+        })
+        .await?;
+        Ok(stats)
+    }
+
+    /// Of every topic that has a backlog or dead letters.
+    pub async fn all_queue_stats(&self) -> Result<BTreeMap<Name, QueueStats>> {
+        let reader = self.database.read().await?;
+        let mut all = BTreeMap::<(Name, TopicId), QueueStats>::new();
+        let mut rows = Walk::new(&reader, keys::all(Table::QueueCounts), BATCH);
+        while let Some((_, counts)) = rows.next::<Counts>().await? {
+            all.entry((counts.topic.clone(), TopicId(counts.topic_id))).or_default().add_parked(counts);
+        }
+        let queued = |id, event: Event, bytes| {
+            all.entry((event.topic, event.topic_id)).or_default().add_queued(id, bytes, reader.now())
+        };
+        for_each_in_outbox(&reader, queued).await?;
+        let mut live = BTreeMap::new();
+        for ((name, id), mut stats) in all {
+            if live_topic(&reader, id, &name).await?.is_some() {
+                stats.note_oldest_parked(&reader, id).await?;
+                live.insert(name, stats);
+            }
+        }
+        Ok(live)
+    }
+
+    /// The oldest events of the backlog, or of the dead letters, after the one with the id `marker`.
+    pub async fn dump_queue(&self, name: &Name, dead: bool, marker: Option<&str>, limit: usize) -> Result<Vec<Queued>> {
+        let bad_marker = |_| Code::InvalidArgument.because("the marker is not an event's id");
+        let after =
+            marker.map(|id| hex::FromHex::from_hex(id).map(EventId::from_bytes).map_err(bad_marker)).transpose()?;
+        let (reader, limit) = (self.database.read().await?, limit.min(MAX_DUMP));
+        let topic = load_topic(&reader, name).await?;
+        let shelf = if dead { Shelf::DeadLetter } else { Shelf::Event };
+        let mut range = keys::shelf(topic.id, shelf);
+        range.start = after.map_or(range.start, |id| keys::after(keys::shelved_event(topic.id, shelf, id)));
+        let mut oldest = BTreeMap::new();
+        for (row, value) in reader.scan_raw(range, limit).await? {
+            let id = keys::event_of(&row)?;
+            let (event, failure) = match dead {
+                true => DeadLetter::decode(&value).map(|letter| (letter.event, Some(letter.failure)))?,
+                false => parked_event(&reader, topic.id, id, &value).await?,
+            };
+            oldest.insert(id, (event, failure));
+        }
+        let queued = |id, event: Event, _| {
+            if !dead && event.topic_id == topic.id && Some(id) > after {
+                oldest.insert(id, (event, None));
+                if oldest.len() > limit {
+                    oldest.pop_last();
+                }
+            }
+        };
+        for_each_in_outbox(&reader, queued).await?;
+        let describe = |(id, (event, failure)): (EventId, (Event, Option<Failure>))| {
+            let attempts = failure.as_ref().map_or(0, |failure| failure.attempts);
+            let record = record::render(&self.config, &topic, &event)?.body;
+            Ok(Queued {
+                id: hex::encode(id.to_bytes()),
+                attempts,
+                last_error: failure.map(|failure| failure.error),
+                record,
+            })
+        };
+        oldest.into_iter().map(describe).collect()
+    }
+
+    /// Queues the dead letters again, behind whatever their keys have queued by now.
+    pub async fn replay_dead_letters(&self, name: &Name) -> Result<u64> {
+        self.take_dead_letters(name, true).await
+    }
+
+    pub async fn purge_dead_letters(&self, name: &Name) -> Result<u64> {
+        let purged = self.take_dead_letters(name, false).await?;
+        self.count_discarded(name, purged);
+        Ok(purged)
+    }
+
+    async fn take_dead_letters(&self, name: &Name, replay: bool) -> Result<u64> {
+        let reader = self.database.read().await?;
+        let id = load_topic(&reader, name).await?.id;
+        // Those that die again meanwhile are left for the next call.
+        let now = EventId { operation: crate::storage::RowId { time: reader.started().0, index: 0 }, number: 0 };
+        let mut range = keys::shelf(id, Shelf::DeadLetter).start..keys::shelved_event(id, Shelf::DeadLetter, now);
+        let mut total = 0;
+        loop {
+            let remaining = &range;
+            let take = |txn: Txn| async move {
+                let Some(topic) = live_topic(&txn, id, name).await? else { return Ok(Vec::new()) };
+                let (mut ledger, mut taken) = (Ledger::read(&txn, id, name).await?, Vec::new());
+                for (number, (row, letter)) in (0..).zip(txn.scan::<DeadLetter>(remaining.clone(), BATCH).await?) {
+                    let shard = letter.event.key_hash().shard();
+                    ledger.shard(shard).dead = ledger.shard(shard).dead.saturating_sub(1);
+                    if replay {
+                        txn.put(keys::outbox(shard, EventId { operation: txn.id(), number }), &letter.event)?;
+                    }
+                    txn.delete(row.clone());
+                    taken.push(row);
+                }
+                ledger.write(&txn, &topic, self.config.queue_limit).await.map(|()| taken)
+            };
+            let mut taken = self.database.write(Scope::of(keys::topic(name)), take).await?;
+            total += taken.len() as u64;
+            let Some(last) = taken.pop() else { return Ok(total) };
+            range.start = keys::after(last);
+        }
+    }
+
+    /// Two shards that drain at once can each still see the other's events, and a limit can be raised by a restart.
+    pub(crate) async fn reopen_queues(&self) -> Result<()> {
+        let reader = self.database.read().await?;
+        let mut flags = Walk::new(&reader, keys::all(Table::QueueFull), BATCH);
+        while let Some((flag, ())) = flags.next().await? {
+            let flag = &flag;
+            let reopen = |txn: Txn| async move {
+                match txn.get_shared::<Topic>(&keys::topic_of_queue_full(flag)).await? {
+                    Some(topic) => {
+                        Ledger::read(&txn, topic.id, &topic.name)
+                            .await?
+                            .write(&txn, &topic, self.config.queue_limit)
+                            .await?
+                    }
+                    None => txn.delete(flag.clone()),
+                }
+                Ok(())
+            };
+            self.database.try_alone(reopen).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn discard_queue(&self, topic: TopicId, name: &Name) -> Result<()> {
+        let events = Ledger::read(&self.database.read().await?, topic, name).await?.total();
+        self.delete_range(keys::backlog(topic)).await?;
+        self.delete_range(keys::queue_counts_of_topic(topic)).await?;
+        self.count_discarded(name, events);
+        Ok(())
+    }
+
+    pub(super) fn count_discarded(&self, topic: &Name, events: u64) {
+        if events > 0 {
+            self.metrics.lost.inc_by(events);
+            tracing::warn!(%topic, events, "undelivered events were discarded on request");
+        }
+    }
+}
+
+/// A key's failure is that of its oldest event.
+async fn parked_event(reader: &Reader, topic: TopicId, id: EventId, value: &[u8]) -> Result<(Event, Option<Failure>)> {
+    let event = Event::decode(value)?;
+    let key = event.key_hash();
+    let failure = reader.get::<KeyState>(&keys::key_state(topic, key)).await?.and_then(|state| state.failure);
+    let older = keys::events_by_key(topic, key).start..keys::event_by_key(topic, key, id);
+    let is_oldest = failure.is_some() && reader.first::<()>(older).await?.is_none();
+    Ok((event, failure.filter(|_| is_oldest)))
+}

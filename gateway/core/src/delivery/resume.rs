@@ -1,0 +1,202 @@
+//! Reading parked keys from a topic's backlog when they are due.
+
+use std::time::Duration;
+
+use futures::future::try_join_all;
+use tokio::time::Instant;
+
+use super::backlog::{Counts, Failure, KeyState, Row};
+use super::breaker::Admission;
+use super::channel::{Channel, expiry};
+use super::dispatcher::Dispatcher;
+use crate::model::{KeyHash, TopicId};
+use crate::storage::keys::{self, Shelf, Table};
+use crate::storage::{Reader, Scope, Txn, Walk};
+use crate::{Code, Node, Result};
+
+const KEYS_PER_ROUND: usize = 256;
+const EVENTS_PER_KEY: usize = 64;
+const TOPIC_WINDOW: usize = 512;
+/// Past this many parked rows in memory, each topic resumes one key at a time.
+const GATEWAY_WINDOW: usize = 8192;
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
+
+/// What a channel may do with its backlog just now.
+#[derive(Clone, Copy)]
+struct Allowance {
+    sends: usize,
+    /// Nothing gets through, but events can still run out of time or retries.
+    sweep: bool,
+}
+
+impl Channel {
+    fn allowance(&self, node: &Node, now: u64, crowded: bool) -> Option<Allowance> {
+        let link = self.link.as_ref().filter(|_| self.due.values().any(|due| *due <= now))?;
+        let (policy, in_memory) = (link.retry_policy(node), self.rows_in_memory(true));
+        let admission = self.admission();
+        let sends = match admission {
+            Admission::All if crowded => usize::from(in_memory == 0),
+            Admission::All if in_memory <= TOPIC_WINDOW / 2 => KEYS_PER_ROUND,
+            Admission::Probe => 1,
+            Admission::All | Admission::Nothing => 0,
+        };
+        let can_end =
+            policy.time_to_live.is_some() || (policy.max_retries.is_some() && link.breaker.lock().outage().is_some());
+        let sweep = admission == Admission::Nothing && can_end && Instant::now() >= self.next_sweep;
+        (sends > 0 || sweep).then_some(Allowance { sends, sweep })
+    }
+
+    /// The keys that have been due longest. It also learns when each shard is next due.
+    async fn due_keys(&mut self, reader: &Reader, topic: TopicId, wanted: usize) -> Result<Vec<KeyHash>> {
+        let now = reader.now();
+        let shards: Vec<_> =
+            self.due.iter().filter(|(_, due)| **due <= now).map(|(shard, due)| (*shard, *due)).collect();
+        let share = wanted.div_ceil(shards.len().max(1));
+        let scans = shards.iter().map(|(shard, due)| {
+            let flying = self.flights.iter().filter(|(key, flight)| flight.is_parked && key.shard() == *shard).count();
+            reader.scan_raw(keys::schedule_from(topic, *shard, *due), flying + share)
+        });
+        let mut found = Vec::new();
+        for ((shard, _), rows) in shards.iter().zip(try_join_all(scans).await?) {
+            let scheduled = rows.iter().map(|(row, _)| keys::schedule_of(row)).collect::<Result<Vec<_>>>()?;
+            // A key in flight is scheduled anew when it lands.
+            let mut idle = scheduled.into_iter().filter(|(_, key)| !self.flights.contains_key(key)).peekable();
+            match idle.peek() {
+                Some((due, _)) => self.due.insert(*shard, *due),
+                None => self.due.remove(shard),
+            };
+            found.extend(idle.filter(|(due, _)| *due <= now));
+        }
+        found.sort_unstable();
+        Ok(found.into_iter().take(wanted).map(|(_, key)| key).collect())
+    }
+}
+
+fn inconsistent() -> crate::Error {
+    Code::InternalError.because("a parked event is missing from its backlog")
+}
+
+/// Each key's state and oldest events.
+async fn load(
+    reader: &Reader,
+    topic: TopicId,
+    due: &[KeyHash],
+    events_per_key: usize,
+) -> Result<Vec<(KeyState, Vec<Row>)>> {
+    let state_rows: Vec<_> = due.iter().map(|key| keys::key_state(topic, *key)).collect();
+    let indexes = try_join_all(due.iter().map(|key| reader.scan_raw(keys::events_by_key(topic, *key), events_per_key)));
+    let (states, indexes) = futures::try_join!(reader.get_many::<KeyState>(&state_rows), indexes)?;
+    let ids = indexes.iter().flatten().map(|(row, _)| keys::event_of(row)).collect::<Result<Vec<_>>>()?;
+    let event_rows: Vec<_> = ids.iter().map(|id| keys::shelved_event(topic, Shelf::Event, *id)).collect();
+    let values = reader.get_many_raw(&event_rows).await?;
+    let mut rows = ids.into_iter().zip(values).map(|(id, value)| Row::decode(id, &value.ok_or_else(inconsistent)?));
+    let assemble = |(state, index): (Option<KeyState>, Vec<_>)| {
+        Ok((
+            state.filter(|_| !index.is_empty()).ok_or_else(inconsistent)?,
+            rows.by_ref().take(index.len()).collect::<Result<_>>()?,
+        ))
+    };
+    states.into_iter().zip(indexes).map(assemble).collect()
+}
+
+impl Dispatcher {
+    pub(super) fn topics_to_resume(&self) -> Vec<TopicId> {
+        let (now, crowded) = (self.now(), self.is_crowded());
+        let ready = self.channels.iter().filter(|(_, channel)| channel.allowance(&self.node, now, crowded).is_some());
+        ready.map(|(topic, _)| *topic).collect()
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.channels.values().map(|channel| channel.rows_in_memory(true)).sum::<usize>() > GATEWAY_WINDOW
+    }
+
+    pub(super) async fn resume(&mut self, reader: &Reader, topic: TopicId) -> Result<()> {
+        let Some(name) = self.channels.get(&topic).map(|channel| channel.name.clone()) else { return Ok(()) };
+        self.refresh(reader, topic, &name).await?;
+        let (node, now, crowded) = (&*self.node, reader.now(), self.is_crowded());
+        let Some(channel) = self.channels.get_mut(&topic) else { return Ok(()) };
+        channel.due.retain(|shard, _| self.leases.active().any(|active| active == *shard));
+        let Some((allowance, link)) = channel.allowance(node, now, crowded).zip(channel.link.clone()) else {
+            return Ok(());
+        };
+        let due =
+            channel.due_keys(reader, topic, if allowance.sweep { KEYS_PER_ROUND } else { allowance.sends }).await?;
+        let loaded = load(reader, topic, &due, (2 * TOPIC_WINDOW / due.len().max(1)).min(EVENTS_PER_KEY)).await?;
+        let (policy, outage) = (link.retry_policy(node), link.breaker.lock().outage().cloned());
+        let mut buried = 0;
+        for (key, (state, mut rows)) in due.iter().copied().zip(loaded) {
+            let expired = rows.iter().take_while(|row| expiry(policy, row) <= now).count();
+            let attempts = state.failure.as_ref().map_or(0, |failure| failure.attempts);
+            if expired > 0 {
+                let cause = state.failure.map(|failure| failure.error).or(outage.as_ref().map(ToString::to_string));
+                let error =
+                    cause.map_or("time_to_live ran out".into(), |cause| format!("time_to_live ran out after: {cause}"));
+                let failures = std::iter::once(attempts)
+                    .chain(std::iter::repeat(0))
+                    .map(|attempts| Failure { attempts, error: error.clone() });
+                channel.change(key).dead.extend(rows.drain(..expired).zip(failures));
+                buried += 1;
+            } else if !allowance.sweep {
+                channel.launch(key, rows, true, attempts, self.clock);
+            } else if let Some(outage) = outage.as_ref().filter(|_| policy.max_retries.is_some()) {
+                // A probe has just shown that this attempt would fail, so it is counted without being made.
+                let failure = Failure { attempts: attempts.saturating_add(1), error: outage.to_string() };
+                channel.fail(node, key, rows.swap_remove(0), failure, now);
+            }
+        }
+        if allowance.sweep && buried == 0 {
+            channel.next_sweep = Instant::now() + SWEEP_EVERY;
+        }
+        Ok(())
+    }
+
+    /// Finds the backlogs in shards that this gateway has just taken.
+    pub(super) async fn adopt_backlogs(&mut self, shards: &[u8]) -> Result<()> {
+        let reader = self.node.database.read().await?;
+        let mut all = Walk::new(&reader, keys::all(Table::QueueCounts), 256);
+        while let Some((_, counts)) = all.next::<Counts>().await? {
+            if counts.parked > 0 && shards.contains(&counts.shard) {
+                let topic = TopicId(counts.topic_id);
+                self.channels
+                    .entry(topic)
+                    .or_insert_with(|| Channel::new(counts.topic.clone()))
+                    .due
+                    .insert(counts.shard, 0);
+                self.refresh(&reader, topic, &counts.topic).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes some keys that wait for a retry due now, after a topic's attributes have changed. Tells if more are left.
+    pub(super) async fn hurry(&mut self, topic: TopicId, since: u64) -> Result<bool> {
+        let leases = &self.leases;
+        let reschedule = |txn: Txn| async move {
+            let mut moved = Vec::new();
+            for shard in leases.active() {
+                let rows = txn.scan_raw(keys::schedule_from(topic, shard, since + 1), KEYS_PER_ROUND / 4).await?;
+                for (row, _) in rows {
+                    let (_, key) = keys::schedule_of(&row)?;
+                    let state: KeyState = txn.get(&keys::key_state(topic, key)).await?.ok_or_else(inconsistent)?;
+                    txn.delete(row);
+                    txn.put(keys::schedule(topic, since, key), &())?;
+                    txn.put(keys::key_state(topic, key), &KeyState { due: since, ..state })?;
+                    moved.push(shard);
+                }
+                if moved.last() == Some(&shard) {
+                    leases.confirm(&txn, shard).await?;
+                }
+            }
+            Ok(moved)
+        };
+        let moved = self.node.database.write(self.scope(), reschedule).await?;
+        if let Some(channel) = self.channels.get_mut(&topic) {
+            moved.iter().for_each(|shard| channel.note_due(*shard, since));
+        }
+        Ok(!moved.is_empty())
+    }
+
+    pub(super) fn scope(&self) -> Scope {
+        Scope::of(keys::gateway(self.node.id())).reading(self.leases.held.keys().copied().map(keys::lease))
+    }
+}

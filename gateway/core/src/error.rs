@@ -1,0 +1,93 @@
+use std::borrow::Cow;
+
+use bucketbell_store::StoreError;
+
+use crate::model::VersionId;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+macro_rules! codes {
+    ($($code:ident),* $(,)?) => {
+        /// What went wrong, by the name that S3 gives it where S3 has one.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Code { $($code),* }
+
+        impl Code {
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$code => stringify!($code)),* }
+            }
+        }
+    };
+}
+
+codes! {
+    AccessControlListNotSupported, AccessDenied, AuthorizationHeaderMalformed, AuthorizationQueryParametersError,
+    BadDigest, BucketAlreadyExists, BucketNotEmpty, ClaimConflict, EmailExists, EntityTooLarge, EntityTooSmall,
+    IllegalLocationConstraintException, IncompleteBody, InsufficientCapacity, InternalError, InvalidAccessKeyId,
+    InvalidArgument, InvalidBucketAclWithObjectOwnership, InvalidBucketName, InvalidBucketState, InvalidDigest,
+    InvalidLocationConstraint, InvalidPart, InvalidPartOrder, InvalidPolicyDocument, InvalidRange, InvalidRequest,
+    InvalidRetentionPeriod, InvalidStorageClass, InvalidTag, InvalidTenantName, InvalidURI, KeyExists,
+    KeyTooLongError, MalformedACLError, MalformedPOSTRequest, MalformedPolicy, MalformedXML,
+    MaxMessageLengthExceeded, MetadataTooLarge, MethodNotAllowed, MissingContentLength, NoSuchBucket,
+    NoSuchBucketPolicy, NoSuchCORSConfiguration, NoSuchKey, NoSuchLifecycleConfiguration,
+    NoSuchObjectLockConfiguration, NoSuchPublicAccessBlockConfiguration, NoSuchTagSet, NoSuchTopic, NoSuchUpload,
+    NoSuchUser, NoSuchVersion, NotImplemented, ObjectLockConfigurationNotFoundError, ObjectNotAppendable,
+    OperationAborted, OwnershipControlsNotFoundError, PositionNotEqualToLength, PreconditionFailed, RequestTimeTooSkewed,
+    RequestTimeout, ServiceUnavailable, SignatureDoesNotMatch, SlowDown, UnresolvableGrantByEmailAddress,
+    UserAlreadyExists, UserOwnsBuckets, XAmzContentSHA256Mismatch,
+}
+
+impl Code {
+    pub fn because(self, message: impl Into<Cow<'static, str>>) -> Error {
+        Error { code: self, message: message.into(), detail: None }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{}: {message}", code.name())]
+pub struct Error {
+    pub code: Code,
+    pub message: Cow<'static, str>,
+    pub detail: Option<Detail>,
+}
+
+/// What a client needs in order to act on an error.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Detail {
+    DeleteMarker(VersionId),
+    NoDeleteMarker,
+    NextAppendPosition(u64),
+    ObjectSize(u64),
+    QueueFull,
+    /// The request would pass over HTTPS.
+    Cleartext,
+}
+
+impl Error {
+    pub fn with(self, detail: Detail) -> Self {
+        Self { detail: Some(detail), ..self }
+    }
+}
+
+/// Fails with the code and a formatted message unless the condition holds.
+#[macro_export]
+macro_rules! ensure {
+    ($condition:expr, $code:ident, $($message:tt)+) => {
+        match $condition {
+            true => {}
+            false => return Err($crate::Code::$code.because(format!($($message)+))),
+        }
+    };
+}
+
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        let code = match error {
+            StoreError::Conflict => Code::SlowDown,
+            StoreError::Unavailable(_) | StoreError::Unknown(_) => Code::ServiceUnavailable,
+            StoreError::Full => Code::InsufficientCapacity,
+            StoreError::Corrupt(_) => Code::InternalError,
+        };
+        code.because(error.to_string())
+    }
+}

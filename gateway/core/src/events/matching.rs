@@ -1,0 +1,68 @@
+use regex::bytes::{Regex, RegexBuilder};
+
+use super::Subject;
+use crate::model::Rule;
+use crate::{Code, Result};
+
+const REGEX_MEMORY_BYTES: usize = 256 << 10;
+
+/// It matches whole keys, in time linear in the key. As in Ceph it works on bytes, and `\w` is ASCII.
+pub fn compile_regex(pattern: &str) -> Result<Regex> {
+    let build = |pattern: &str| {
+        RegexBuilder::new(pattern)
+            .unicode(false)
+            .size_limit(REGEX_MEMORY_BYTES)
+            .dfa_size_limit(REGEX_MEMORY_BYTES)
+            .build()
+    };
+    // Alone first, so that a stray parenthesis cannot break out of the anchors.
+    let anchored = build(pattern).and_then(|_| build(&format!(r"\A(?:{pattern})\z")));
+    anchored.map_err(|error| {
+        let cause = error.to_string();
+        Code::InvalidArgument.because(format!("the regex cannot be used: {}", cause.lines().last().unwrap_or_default()))
+    })
+}
+
+/// Both without `s3:`, or both with it.
+fn covers(configured: &str, name: &str) -> bool {
+    configured.strip_suffix('*').map_or(configured == name, |family| name.starts_with(family))
+}
+
+pub fn names_overlap(one: &str, other: &str) -> bool {
+    covers(one, other) || covers(other, one)
+}
+
+pub fn matches(rule: &Rule, name: &str, key: &str, subject: Subject<'_>) -> Result<bool> {
+    let (definition, properties) = (&rule.definition, subject.properties);
+    let filter = &definition.filter;
+    let mut configured = definition.events.iter().filter_map(|event| event.strip_prefix("s3:"));
+    let has_metadata = |(wanted, value): (&String, &String)| {
+        properties.metadata().any(|(name, text)| name.eq_ignore_ascii_case(wanted) && text == *value)
+    };
+    let fits = configured
+        .any(|configured| if subject.is_upload { configured == name } else { covers(configured, name) })
+        && key.starts_with(&filter.key.prefix)
+        && key.ends_with(&filter.key.suffix)
+        && filter.metadata.iter().all(has_metadata)
+        && filter.tags.iter().all(|wanted| properties.tags.iter().any(|(name, value)| (name, value) == wanted));
+    if !fits || filter.key.regex.is_empty() {
+        return Ok(fits);
+    }
+    Ok(rule.regex.get(|| compile_regex(&filter.key.regex)).as_ref().map_err(Clone::clone)?.is_match(key.as_bytes()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_regex_matches_the_whole_key() {
+        let regex = compile_regex(r"([a-z]+)\.txt|b").unwrap();
+        assert_eq!(
+            ["hello.txt", "world.log.txt", "ab", "b\n"].map(|key| regex.is_match(key.as_bytes())),
+            [true, false, false, false]
+        );
+        assert_eq!(compile_regex("a)|(b").unwrap_err().code, Code::InvalidArgument);
+        assert!(compile_regex(r"\w{1,32}/[\w.-]+").is_ok());
+    }
+}

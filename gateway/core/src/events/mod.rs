@@ -1,0 +1,126 @@
+//! Turning a change into events.
+
+mod matching;
+pub mod record;
+
+use std::sync::Arc;
+
+pub use matching::{compile_regex, names_overlap};
+
+use crate::access::Context;
+use crate::model::{Bucket, ETag, Event, EventId, Properties, Topic, TopicId, Version, VersionId};
+use crate::storage::{Txn, keys};
+use crate::{Code, Detail, Node, Result};
+
+/// Who made a change, and through which gateway.
+pub struct Origin {
+    principal: String,
+    request_id: String,
+    gateway: u64,
+}
+
+impl Origin {
+    pub fn of(node: &Node, context: &Context) -> Self {
+        let principal = context.user_id().map_or_else(|| "anonymous".to_owned(), ToString::to_string);
+        Self { principal, request_id: context.request_id.clone(), gateway: node.id() }
+    }
+
+    pub fn internal(node: &Node, principal: &str) -> Self {
+        Self { principal: principal.to_owned(), request_id: "0".into(), gateway: node.id() }
+    }
+
+    /// Under the name that consumers of Ceph's records know.
+    pub fn lifecycle(node: &Node) -> Self {
+        Self::internal(node, "rgw lifecycle")
+    }
+}
+
+/// What a record says of its object.
+#[derive(Clone, Copy)]
+pub struct Subject<'a> {
+    pub size: u64,
+    pub etag: Option<ETag>,
+    pub version: Option<VersionId>,
+    pub properties: &'a Properties,
+    /// An upload has begun. No object exists yet, so no wildcard covers it.
+    pub is_upload: bool,
+}
+
+impl<'a> Subject<'a> {
+    pub fn bare(properties: &'a Properties) -> Self {
+        Self { size: 0, etag: None, version: None, properties, is_upload: false }
+    }
+
+    pub fn of(Version { summary, properties, .. }: &'a Version) -> Self {
+        let etag = (!summary.is_marker()).then_some(summary.etag);
+        Self { size: summary.size, etag, version: Some(summary.version_id()), ..Self::bare(properties) }
+    }
+}
+
+#[derive(Default)]
+pub struct Emitted {
+    pub any: bool,
+    /// For topics that are not persistent: to be sent once, after the commit.
+    pub direct: Vec<(Arc<Topic>, Event)>,
+}
+
+/// Adds an outbox row to `txn` for each matching rule of a persistent topic.
+pub async fn emit(
+    txn: &Txn,
+    bucket: &Bucket,
+    key: &str,
+    origin: &Origin,
+    names: &[&'static str],
+    subject: Subject<'_>,
+) -> Result<Emitted> {
+    let (mut emitted, mut number) = (Emitted::default(), 0);
+    for name in names {
+        for rule in &bucket.rules {
+            if !matching::matches(rule, name, key, subject)? {
+                continue;
+            }
+            // A rule outlives its topic, and works again if one of that name returns.
+            let Some(topic) = txn.get_shared::<Topic>(&keys::topic(&rule.topic)).await? else { continue };
+            let version = subject.version.filter(|_| bucket.versioning.is_some());
+            let event = Event {
+                topic_id: topic.id,
+                topic: topic.name.clone(),
+                id: EventId { operation: txn.id(), number },
+                name: (*name).to_owned(),
+                rule: rule.definition.id.clone(),
+                principal: origin.principal.clone(),
+                request_id: origin.request_id.clone(),
+                gateway: origin.gateway,
+                bucket: bucket.name.clone(),
+                bucket_id: bucket.id,
+                bucket_owner: bucket.owner.id.to_string(),
+                key: key.to_owned(),
+                size: subject.size,
+                etag: subject.etag.map(|etag| etag.to_string()).unwrap_or_default(),
+                version_id: version.map(|id| id.to_string()).unwrap_or_default(),
+                metadata: subject
+                    .properties
+                    .metadata()
+                    .map(|(name, value)| (name.to_owned(), value.into_owned()))
+                    .collect(),
+                tags: subject.properties.tags.clone(),
+            };
+            (emitted.any, number) = (true, number + 1);
+            if topic.settings()?.persistent {
+                check_room(txn, &topic).await?;
+                txn.put(keys::outbox(event.key_hash().shard(), event.id), &event)?;
+            } else {
+                emitted.direct.push((topic, event));
+            }
+        }
+    }
+    Ok(emitted)
+}
+
+async fn check_room(txn: &Txn, topic: &Topic) -> Result<()> {
+    if txn.get(&keys::queue_full(&topic.name)).await?.map(TopicId) == Some(topic.id) {
+        let message = format!("the queue of the topic {} is full, so nothing was stored", topic.name.name);
+        return Err(Code::SlowDown.because(message).with(Detail::QueueFull));
+    }
+    Ok(())
+}

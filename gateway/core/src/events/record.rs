@@ -1,0 +1,175 @@
+//! The JSON that endpoints receive, field for field and in the order that Ceph writes it.
+
+use std::borrow::Cow;
+
+use serde::Serialize;
+
+use crate::delivery::Message;
+use crate::model::{Event, Name, Tags, Topic};
+use crate::{Code, Config, Dialect, Result, time};
+
+#[derive(Serialize)]
+#[serde(rename_all = "PascalCase")]
+struct Envelope<'a> {
+    records: [Record<'a>; 1],
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Record<'a> {
+    event_version: &'static str,
+    event_source: &'static str,
+    aws_region: &'a str,
+    event_time: &'a str,
+    event_name: &'a str,
+    user_identity: Identity<'a>,
+    request_parameters: RequestParameters,
+    response_elements: ResponseElements<'a>,
+    s3: Entities<'a>,
+    event_id: &'a str,
+    opaque_data: &'a str,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Identity<'a> {
+    principal_id: &'a str,
+}
+
+#[derive(Serialize)]
+struct RequestParameters {
+    #[serde(rename = "sourceIPAddress")]
+    source_ip_address: &'static str,
+}
+
+#[derive(Serialize)]
+struct ResponseElements<'a> {
+    #[serde(rename = "x-amz-request-id")]
+    request_id: &'a str,
+    #[serde(rename = "x-amz-id-2")]
+    host_id: String,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Entities<'a> {
+    s3_schema_version: &'static str,
+    configuration_id: &'a str,
+    bucket: BucketEntity<'a>,
+    object: ObjectEntity<'a>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct BucketEntity<'a> {
+    name: &'a str,
+    owner_identity: Identity<'a>,
+    arn: String,
+    id: String,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct ObjectEntity<'a> {
+    key: Cow<'a, str>,
+    size: u64,
+    e_tag: &'a str,
+    version_id: &'a str,
+    sequencer: String,
+    metadata: Vec<Pair<'a>>,
+    tags: Vec<Pair<'a>>,
+}
+
+#[derive(Serialize)]
+struct Pair<'a> {
+    key: &'a str,
+    val: &'a str,
+}
+
+fn pairs(all: &Tags) -> Vec<Pair<'_>> {
+    all.iter().map(|(key, val)| Pair { key, val }).collect()
+}
+
+/// What `x-amz-id-2` holds, in replies and in records.
+pub fn host_id(gateway: u64) -> String {
+    format!("{gateway:016x}")
+}
+
+fn message(topic: &Topic, body: &impl Serialize, partition_key: String) -> Result<Message> {
+    let body = serde_json::to_vec(body).map_err(|error| Code::InternalError.because(error.to_string()))?;
+    let destination = topic.settings()?.endpoint_topic.clone().unwrap_or_else(|| topic.name.name.clone());
+    Ok(Message { body: body.into(), destination, partition_key, cloudevent: Vec::new() })
+}
+
+pub fn render(config: &Config, topic: &Topic, event: &Event) -> Result<Message> {
+    let (settings, region, bucket) = (topic.settings()?, &config.region, &event.bucket);
+    let (source, key, arn) = match settings.format.unwrap_or(config.dialect) {
+        Dialect::Ceph => {
+            ("ceph:s3", Cow::from(&event.key), format!("arn:aws:s3:{region}:{}:{}", bucket.tenant, bucket.name))
+        }
+        Dialect::Aws => {
+            let encoded = url::form_urlencoded::byte_serialize(event.key.as_bytes()).collect::<String>();
+            ("aws:s3", encoded.replace("%2F", "/").into(), format!("arn:aws:s3:::{}", bucket.name))
+        }
+    };
+    let millis = event.id.millis();
+    let event_time = time::iso(millis).replace('Z', "000Z");
+    let unique = format!("{}{:08x}", hex::encode(event.id.to_bytes()), event.bucket_id.0 >> 32);
+    let event_id = format!("{:010}.{:03}000.{unique}", millis / 1000, millis % 1000);
+    let record = Record {
+        event_version: "2.2",
+        event_source: source,
+        aws_region: region,
+        event_time: &event_time,
+        event_name: &event.name,
+        user_identity: Identity { principal_id: &event.principal },
+        request_parameters: RequestParameters { source_ip_address: "" },
+        response_elements: ResponseElements { request_id: &event.request_id, host_id: host_id(event.gateway) },
+        s3: Entities {
+            s3_schema_version: "1.0",
+            configuration_id: &event.rule,
+            bucket: BucketEntity {
+                name: &bucket.name,
+                owner_identity: Identity { principal_id: &event.bucket_owner },
+                arn,
+                id: event.bucket_id.to_string(),
+            },
+            object: ObjectEntity {
+                key,
+                size: event.size,
+                e_tag: &event.etag,
+                version_id: &event.version_id,
+                sequencer: format!("{:016X}", event.id.operation.time),
+                metadata: pairs(&event.metadata),
+                tags: pairs(&event.tags),
+            },
+        },
+        event_id: &event_id,
+        opaque_data: &settings.opaque_data,
+    };
+    let mut message = message(topic, &Envelope { records: [record] }, format!("{}/{}", bucket.name, event.key))?;
+    if settings.endpoint.as_ref().is_some_and(|endpoint| endpoint.wants_cloudevents()) {
+        message.cloudevent = vec![
+            ("specversion", "1.0".into()),
+            ("type", format!("com.amazonaws.{}", event.name)),
+            ("id", event_id),
+            ("source", format!("{source}.{region}.{}", bucket.name)),
+            ("subject", event.key.clone()),
+            ("time", event_time),
+        ];
+    }
+    Ok(message)
+}
+
+/// What AWS sends to a topic when a rule first names it.
+pub fn test_event(topic: &Topic, bucket: &Name, request_id: &str, gateway: u64, now: u64) -> Result<Message> {
+    let body = serde_json::json!({
+        "Service": "Amazon S3",
+        "Event": "s3:TestEvent",
+        "Time": time::iso(now),
+        "Bucket": bucket.name,
+        "RequestId": request_id,
+        "HostId": host_id(gateway),
+    });
+    message(topic, &body, format!("{}/", bucket.name))
+}

@@ -1,0 +1,100 @@
+use std::collections::BTreeMap;
+
+use bucketbell_settings::{Claim, CorsRule, LifecycleRule, NotificationRule, ObjectLock, Versioning};
+use serde::{Deserialize, Serialize};
+
+use super::{Derived, Grant, Name, Owner, UserId};
+use crate::Result;
+use crate::access::{Policy, Service};
+use crate::storage::named_records;
+
+/// Random, so a bucket made again under an old name shares no rows with the old one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BucketId(pub u64);
+
+impl std::fmt::Display for BucketId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Bucket {
+    pub id: BucketId,
+    pub name: Name,
+    pub owner: Owner,
+    pub created: u64,
+    pub placement: String,
+    pub state: BucketState,
+    pub claim: Option<Claim>,
+    pub grants: Vec<Grant>,
+    pub versioning: Option<Versioning>,
+    pub object_lock: Option<ObjectLock>,
+    pub policy: Option<String>,
+    pub public_access_block: Option<PublicAccessBlock>,
+    pub ownership: Option<Ownership>,
+    pub lifecycle: Vec<LifecycleRule>,
+    pub cors: Vec<CorsRule>,
+    pub tags: BTreeMap<String, String>,
+    /// Sorted by id.
+    pub rules: Vec<Rule>,
+    #[serde(skip)]
+    pub(crate) parsed_policy: Derived<Result<Option<Policy>>>,
+}
+
+named_records!(Bucket);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum BucketState {
+    Active,
+    /// A DeleteBucket that began at this timestamp is looking whether it is empty. A write calls the deletion off.
+    Deleting(u64),
+    /// A job is deleting everything, and writes are refused.
+    Purging,
+    PurgeRefused(String),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct PublicAccessBlock {
+    pub block_public_acls: bool,
+    pub ignore_public_acls: bool,
+    pub block_public_policy: bool,
+    pub restrict_public_buckets: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Ownership {
+    BucketOwnerEnforced,
+    BucketOwnerPreferred,
+    ObjectWriter,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Rule {
+    pub definition: NotificationRule,
+    pub topic: Name,
+    pub claimant: Option<String>,
+    #[serde(skip)]
+    pub(crate) regex: Derived<Result<regex::bytes::Regex>>,
+}
+
+impl Bucket {
+    /// The claim's user counts as the owner.
+    pub fn is_owned_by(&self, user: &UserId) -> bool {
+        *user == self.owner.id
+            || self.claim.as_ref().is_some_and(|claim| claim.uid == user.uid && self.name.tenant == user.tenant)
+    }
+
+    pub(crate) fn parsed_policy(&self) -> Result<Option<&Policy>> {
+        let parse = || self.policy.as_deref().map(|text| Policy::parse(text, Service::S3)).transpose();
+        self.parsed_policy.get(parse).as_ref().map(Option::as_ref).map_err(Clone::clone)
+    }
+
+    pub(crate) fn blocks(&self) -> PublicAccessBlock {
+        self.public_access_block.unwrap_or_default()
+    }
+
+    pub fn acls_disabled(&self) -> bool {
+        self.ownership == Some(Ownership::BucketOwnerEnforced)
+    }
+}

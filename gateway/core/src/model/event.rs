@@ -1,0 +1,77 @@
+use md5::{Digest, Md5};
+use serde::{Deserialize, Serialize};
+
+use super::{BucketId, Name, Tags, TopicId};
+use crate::storage::{RowId, positional_records};
+
+/// Part of the stored format.
+pub const SHARDS: u8 = 16;
+
+/// An operation, and which of its events this is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct EventId {
+    pub operation: RowId,
+    pub number: u16,
+}
+
+impl EventId {
+    pub fn to_bytes(self) -> [u8; 12] {
+        let mut bytes = [0; 12];
+        bytes[..10].copy_from_slice(&self.operation.to_bytes());
+        bytes[10..].copy_from_slice(&self.number.to_be_bytes());
+        bytes
+    }
+
+    pub fn from_bytes([operation @ .., high, low]: [u8; 12]) -> Self {
+        Self { operation: RowId::from_bytes(operation), number: u16::from_be_bytes([high, low]) }
+    }
+
+    pub fn millis(self) -> u64 {
+        bucketbell_store::Timestamp(self.operation.time).millis()
+    }
+}
+
+/// Stands for an object key. Events with the same hash are sent in order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct KeyHash(pub u64);
+
+impl KeyHash {
+    pub fn shard(self) -> u8 {
+        (self.0 % u64::from(SHARDS)) as u8
+    }
+}
+
+/// The facts of one record. It is rendered when it is sent, by the topic's settings of that moment.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    pub topic_id: TopicId,
+    pub topic: Name,
+    /// Stays when the event is replayed under a new row.
+    pub id: EventId,
+    /// Without `s3:`.
+    pub name: String,
+    pub rule: String,
+    pub principal: String,
+    pub request_id: String,
+    pub gateway: u64,
+    pub bucket: Name,
+    pub bucket_id: BucketId,
+    pub bucket_owner: String,
+    pub key: String,
+    pub size: u64,
+    pub etag: String,
+    pub version_id: String,
+    pub metadata: Tags,
+    pub tags: Tags,
+}
+
+positional_records!(Event);
+
+impl Event {
+    pub fn key_hash(&self) -> KeyHash {
+        let parts = [&self.bucket.tenant, &self.bucket.name, &self.key];
+        let digest =
+            parts.into_iter().fold(Md5::new(), |md5, part| md5.chain_update(part).chain_update([0])).finalize();
+        KeyHash((u128::from_be_bytes(digest.into()) >> 64) as u64)
+    }
+}

@@ -1,0 +1,190 @@
+use std::borrow::Cow;
+use std::fmt;
+
+use bucketbell_settings::RetentionMode;
+use md5::{Digest, Md5};
+use serde::{Deserialize, Serialize};
+
+use super::{Checksum, Grant, Owner, UploadId};
+use crate::storage::{RowId, positional_records};
+use crate::{Code, Result};
+
+/// One version of one key, or a delete marker.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Version {
+    /// First, so that a listing decodes nothing else.
+    pub summary: Summary,
+    pub body: Body,
+    pub properties: Properties,
+    pub checksum: Option<Checksum>,
+    /// The multipart upload that made it, so that a repeated Complete can succeed.
+    pub upload: Option<UploadId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Summary {
+    /// The timestamp of the transaction that wrote it, which orders a key's versions.
+    pub sequence: u64,
+    /// Written while versioning was not enabled.
+    pub null: bool,
+    pub kind: Kind,
+    pub size: u64,
+    pub etag: ETag,
+    pub owner: Owner,
+}
+
+impl Summary {
+    pub fn version_id(&self) -> VersionId {
+        if self.null { VersionId::Null } else { VersionId::At(self.sequence) }
+    }
+
+    pub fn modified(&self) -> u64 {
+        bucketbell_store::Timestamp(self.sequence).millis()
+    }
+
+    pub fn is_marker(&self) -> bool {
+        self.kind == Kind::DeleteMarker
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    Normal,
+    Appendable,
+    DeleteMarker,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Body {
+    Empty,
+    Inline(RowId),
+    Blob(BlobId),
+    /// The id of a [`Manifest`].
+    Segments(RowId),
+}
+
+/// The parts of a multipart object, or the appends to an appendable one.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Manifest(pub Vec<Segment>);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Segment {
+    pub number: u16,
+    pub blob: BlobId,
+    pub size: u64,
+    pub checksum: Option<Checksum>,
+}
+
+positional_records!(Version, Summary, Manifest);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct BlobId(pub [u8; 16]);
+
+impl BlobId {
+    pub fn parse(text: &str) -> Option<Self> {
+        hex::FromHex::from_hex(text).ok().map(Self)
+    }
+}
+
+impl fmt::Display for BlobId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", u128::from_be_bytes(self.0))
+    }
+}
+
+pub type Tags = Vec<(String, String)>;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Properties {
+    /// `content-type` and its like, and `x-amz-meta-*`: lower-case names, sorted.
+    pub headers: Vec<(String, HeaderText)>,
+    /// Sorted.
+    pub tags: Tags,
+    pub grants: Vec<Grant>,
+    pub retention: Option<Retention>,
+    pub legal_hold: Option<bool>,
+}
+
+pub const METADATA_PREFIX: &str = "x-amz-meta-";
+
+impl Properties {
+    pub fn metadata(&self) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
+        let named = self.headers.iter().filter(|(name, _)| name.starts_with(METADATA_PREFIX));
+        named.map(|(name, value)| (name.as_str(), value.text()))
+    }
+}
+
+/// A header's value, kept as the bytes that were sent.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct HeaderText(pub Vec<u8>);
+
+impl HeaderText {
+    pub fn text(&self) -> Cow<'_, str> {
+        header_text(&self.0)
+    }
+}
+
+/// Clients send UTF-8 or Latin-1.
+pub fn header_text(bytes: &[u8]) -> Cow<'_, str> {
+    str::from_utf8(bytes).map_or_else(|_| bytes.iter().map(|byte| char::from(*byte)).collect(), Cow::Borrowed)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Retention {
+    pub mode: RetentionMode,
+    pub until: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ETag {
+    pub md5: [u8; 16],
+    /// Zero when the MD5 is of the bytes.
+    pub parts: u16,
+}
+
+impl ETag {
+    pub(crate) fn of_parts(digests: impl IntoIterator<Item = [u8; 16]>, parts: u16) -> Self {
+        Self { md5: digests.into_iter().fold(Md5::new(), Md5::chain_update).finalize().into(), parts }
+    }
+
+    /// Whether a list such as `If-Match` holds this tag, quoted or not, or `*`.
+    pub fn is_among(&self, list: &str) -> bool {
+        let own = self.to_string();
+        list.split(',')
+            .map(|tag| tag.trim().trim_start_matches("W/").trim_matches('"'))
+            .any(|tag| tag == "*" || tag == own)
+    }
+}
+
+impl fmt::Display for ETag {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", u128::from_be_bytes(self.md5))?;
+        if self.parts > 0 { write!(f, "-{}", self.parts) } else { Ok(()) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum VersionId {
+    Null,
+    At(u64),
+}
+
+impl VersionId {
+    pub fn parse(text: &str) -> Result<Self> {
+        match text {
+            "null" => Ok(Self::Null),
+            _ => hex::FromHex::from_hex(text)
+                .map(|bytes| Self::At(u64::from_be_bytes(bytes)))
+                .map_err(|_| Code::InvalidArgument.because("the version id is not one that this store gave")),
+        }
+    }
+}
+
+impl fmt::Display for VersionId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Null => f.write_str("null"),
+            Self::At(sequence) => write!(f, "{sequence:016x}"),
+        }
+    }
+}

@@ -1,0 +1,42 @@
+use std::collections::BTreeMap;
+
+use bucketbell_settings::{Claim, Secret};
+use serde::{Deserialize, Serialize};
+
+use super::{Derived, Name, UserId};
+use crate::Result;
+use crate::storage::named_records;
+use crate::topics::TopicSettings;
+
+/// Random, so a topic made again under an old name does not inherit the old one's queue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct TopicId(pub u64);
+
+/// By their SNS names; none is empty.
+pub type Attributes = BTreeMap<String, Secret>;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Topic {
+    pub id: TopicId,
+    pub name: Name,
+    pub owner: UserId,
+    pub claim: Option<Claim>,
+    pub attributes: Attributes,
+    pub allowed_tenants: Vec<String>,
+    #[serde(skip)]
+    pub(crate) settings: Derived<Result<TopicSettings>>,
+}
+
+named_records!(Topic);
+
+impl Topic {
+    /// The claim's user counts as the owner.
+    pub fn is_owned_by(&self, user: &UserId) -> bool {
+        *user == self.owner
+            || self.claim.as_ref().is_some_and(|claim| claim.uid == user.uid && self.name.tenant == user.tenant)
+    }
+
+    pub fn settings(&self) -> Result<&TopicSettings> {
+        self.settings.get(|| TopicSettings::parse(&self.attributes)).as_ref().map_err(Clone::clone)
+    }
+}

@@ -1,0 +1,64 @@
+use std::fmt;
+
+use bucketbell_settings::Secret;
+use serde::{Deserialize, Serialize};
+
+use crate::storage::{named_records, positional_records};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UserId {
+    pub tenant: String,
+    pub uid: String,
+}
+
+impl UserId {
+    pub fn new(tenant: &str, uid: &str) -> Self {
+        Self { tenant: tenant.to_owned(), uid: uid.to_owned() }
+    }
+
+    /// Reads `uid` or `tenant$uid`.
+    pub fn parse(text: &str) -> Self {
+        let (tenant, uid) = text.split_once('$').unwrap_or(("", text));
+        Self::new(tenant, uid)
+    }
+
+    pub fn root() -> Self {
+        Self::new("", "root")
+    }
+}
+
+impl fmt::Display for UserId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.tenant.is_empty() {
+            write!(f, "{}$", self.tenant)?;
+        }
+        f.write_str(&self.uid)
+    }
+}
+
+/// A user, as listings and ACLs show one.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Owner {
+    pub id: UserId,
+    pub display_name: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct User {
+    pub identity: Owner,
+    pub email: String,
+    /// Oldest first.
+    pub keys: Vec<AccessKey>,
+}
+
+/// Holds all that a request needs to know of its signer, so that one read authenticates.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AccessKey {
+    pub id: String,
+    pub secret: Secret,
+    pub user: Owner,
+    pub subuser: Option<String>,
+}
+
+named_records!(User, AccessKey);
+positional_records!(UserId);

@@ -1,0 +1,82 @@
+//! Ceph's append: each one is a blob, added to the object's manifest.
+
+use super::versions::{Found, Versions};
+use super::{MAX_PARTS, NewObject, Object, Payload, Slot, WriteConditions};
+use crate::access::Context;
+use crate::buckets::load_bucket;
+use crate::events::{Origin, Subject};
+use crate::model::{Body, ETag, Kind, Manifest, Name, Version};
+use crate::storage::keys;
+use crate::{Code, Detail, Node, Result, ensure};
+
+/// The object to append to, if there is one.
+async fn appendable(versions: Versions<'_>, position: u64) -> Result<Option<Version>> {
+    ensure!(
+        versions.bucket.versioning.is_none(),
+        InvalidBucketState,
+        "a bucket that was ever versioned takes no appends"
+    );
+    let head = versions.head().await?;
+    let normal = head.as_ref().is_some_and(|head| head.summary.kind != Kind::Appendable);
+    ensure!(!normal, ObjectNotAppendable, "the object was not made by an append");
+    let size = head.as_ref().map_or(0, |head| head.summary.size);
+    if position != size {
+        let error = Code::PositionNotEqualToLength.because(format!("the object's length is {size}"));
+        return Err(error.with(Detail::NextAppendPosition(size)));
+    }
+    Ok(head)
+}
+
+impl Node {
+    /// Also gives the tag of the appended bytes alone. Only the first append sets metadata, tags and ACL.
+    pub async fn append_object(
+        &self,
+        context: &Context,
+        (name, key): (&Name, &str),
+        position: u64,
+        new: &NewObject,
+        conditions: &WriteConditions,
+        payload: Payload<'_>,
+    ) -> Result<(Object, ETag)> {
+        let seen = load_bucket(&context.reader, name).await?;
+        new.admit(context, &context.reader, &seen, key).await?;
+        appendable(Versions { reader: &context.reader, bucket: &seen, key }, position).await?;
+        let content = &self.ingest_blob(payload).await?;
+        let (origin, appended) = (&Origin::of(self, context), ETag { md5: content.md5, parts: 0 });
+        let append = |slot: Slot| async move {
+            let (owner, properties) = new.admit(context, &slot.txn, &slot.bucket, key).await?;
+            let head = appendable(slot.versions(), position).await?;
+            conditions.check(head.as_ref().map(|head| &head.summary))?;
+            let mut manifest = Manifest::default();
+            if let Some(Version { body: Body::Segments(id), .. }) = head {
+                manifest = super::read::load_manifest(&slot.txn, id).await?;
+                slot.txn.delete(keys::manifest(id));
+            }
+            let count = manifest.0.len() as u16 + 1;
+            ensure!(count <= MAX_PARTS, InvalidRequest, "an object takes at most {MAX_PARTS} appends");
+            manifest.0.push(content.attach(&slot.txn, count).await?);
+            slot.txn.put(keys::manifest(slot.txn.id()), &manifest)?;
+
+            let is_first = head.is_none();
+            let (etag, owner, properties) = match head {
+                Some(Version { summary, properties, .. }) => {
+                    (ETag::of_parts([summary.etag.md5, content.md5], count), summary.owner, properties)
+                }
+                None => (appended, owner, properties),
+            };
+            let summary = slot.summary(Kind::Appendable, position + content.size, etag, owner);
+            let version =
+                Version { summary, body: Body::Segments(slot.txn.id()), properties, checksum: None, upload: None };
+            let found = Found { version, is_head: true };
+            if is_first {
+                slot.push(None, &found.version).await?
+            } else {
+                slot.rewrite(&found)?
+            }
+            let subject = Subject { size: content.size, etag: Some(appended), ..Subject::of(&found.version) };
+            slot.emit(origin, &["ObjectCreated:Put"], subject).await?;
+            Ok((Object { bucket: slot.bucket, version: found.version }, appended))
+        };
+        self.unless_failed(Some(content.place), self.change_key(&seen, key, vec![content.place.row()], append)).await
+    }
+}

@@ -1,0 +1,130 @@
+//! CompleteMultipartUpload. The parts' blobs become the object's as they are.
+
+use std::collections::BTreeMap;
+
+use super::uploads::{load_parts, no_such_upload};
+use super::{ExpectedChecksum, Object, Slot, UploadRef, WriteConditions, new};
+use crate::access::{Action, Context};
+use crate::blobs::discard_blob;
+use crate::buckets::{check_not_purging, load_bucket};
+use crate::events::{Origin, Subject};
+use crate::model::{Algorithm, Body, Checksum, ChecksumPlan, ETag, Kind, Manifest, Part, UploadId, Version};
+use crate::storage::keys;
+use crate::{Code, Node, Result, ensure};
+
+const MIN_PART_BYTES: u64 = 5 << 20;
+
+#[derive(Clone, Debug)]
+pub struct ListedPart {
+    pub number: u16,
+    pub etag: String,
+    pub checksum: Option<(Algorithm, String)>,
+}
+
+#[derive(Default)]
+pub struct Completion {
+    pub parts: Vec<ListedPart>,
+    pub checksum: Option<ExpectedChecksum>,
+    pub size: Option<u64>,
+    pub conditions: WriteConditions,
+}
+
+impl Completion {
+    /// Takes the listed parts out of `uploaded`. Of a number that is listed twice in a row, the later entry counts.
+    fn choose(&self, uploaded: &mut BTreeMap<u16, Part>) -> Result<Vec<Part>> {
+        ensure!(
+            self.parts.is_sorted_by_key(|part| part.number),
+            InvalidPartOrder,
+            "parts must be listed in ascending order"
+        );
+        let mut chosen = Vec::new();
+        for listed in self.parts.chunk_by(|one, other| one.number == other.number).filter_map(<[_]>::last) {
+            let fits = |part: &Part| {
+                let checksum = part.segment.checksum.as_ref();
+                let same = |(algorithm, text): &(Algorithm, String)| {
+                    checksum.is_some_and(|own| own.algorithm == *algorithm && own.is_written_as(text))
+                };
+                listed.etag.trim_matches('"') == hex::encode(part.md5) && listed.checksum.as_ref().is_none_or(same)
+            };
+            let missing = || Code::InvalidPart.because(format!("no part {} has that tag and checksum", listed.number));
+            chosen.push(uploaded.remove(&listed.number).filter(fits).ok_or_else(missing)?);
+        }
+        let (_, all_but_last) = chosen.split_last().ok_or_else(|| Code::MalformedXML.because("no part is listed"))?;
+        if let Some(small) = all_but_last.iter().find(|part| part.segment.size < MIN_PART_BYTES) {
+            return Err(
+                Code::EntityTooSmall.because(format!("part {} is under 5 MiB and not the last", small.segment.number))
+            );
+        }
+        Ok(chosen)
+    }
+
+    fn checksum(&self, plan: Option<ChecksumPlan>, parts: &[Part]) -> Result<Option<Checksum>> {
+        // Where the upload named no algorithm, a checksum sent now can still be checked if the parts have its kind.
+        let late = self.checksum.as_ref().map(|sent| ChecksumPlan {
+            algorithm: sent.algorithm,
+            composite: !sent.algorithm.combines() || sent.value.get().is_some_and(|text| text.contains('-')),
+        });
+        let Some(ChecksumPlan { algorithm, composite }) = plan.or(late) else { return Ok(None) };
+        let own = parts.iter().map(|part| {
+            Some((part.segment.checksum.as_ref().filter(|own| own.algorithm == algorithm)?, part.segment.size))
+        });
+        let whole = own.collect::<Option<Vec<_>>>().and_then(|own| match composite {
+            true => Some(Checksum::composite(algorithm, &own)),
+            false => Checksum::combined(algorithm, &own),
+        });
+        let whole = whole
+            .ok_or_else(|| Code::InvalidRequest.because(format!("a part has no {} checksum", algorithm.name())))?;
+        self.checksum.as_ref().map(|sent| sent.check(&whole)).transpose()?;
+        Ok(Some(whole))
+    }
+}
+
+impl Node {
+    pub async fn complete_upload(
+        &self,
+        context: &Context,
+        at: UploadRef<'_>,
+        completion: &Completion,
+    ) -> Result<Object> {
+        let seen = load_bucket(&context.reader, at.bucket).await?;
+        at.find(context, &context.reader, &seen, Action::PutObject).await?;
+        let (origin, row) = (&Origin::of(self, context), &at.row(&seen)?);
+        let complete = |slot: Slot| async move {
+            let head = slot.versions().head().await?;
+            let Some(mut upload) = at.find(context, &slot.txn, &slot.bucket, Action::PutObject).await? else {
+                let repeated = head.filter(|head| head.upload == UploadId::parse(at.id)).ok_or_else(no_such_upload)?;
+                return Ok(Object { bucket: slot.bucket, version: repeated });
+            };
+            check_not_purging(&slot.bucket)?;
+            completion.conditions.check(head.as_ref().map(|head| &head.summary))?;
+            let parts = load_parts(&slot.txn, upload.id).await?;
+            let mut unused: BTreeMap<_, _> = parts.into_iter().map(|part| (part.segment.number, part)).collect();
+            unused.keys().for_each(|number| slot.txn.delete(keys::part(upload.id, *number)));
+            let chosen = completion.choose(&mut unused)?;
+            unused.values().try_for_each(|part| discard_blob(&slot.txn, part.segment.blob))?;
+            slot.txn.delete(row.clone());
+
+            let size = chosen.iter().map(|part| part.segment.size).sum();
+            ensure!(
+                completion.size.is_none_or(|sent| sent == size),
+                InvalidRequest,
+                "the parts add up to {size} bytes"
+            );
+            let etag = ETag::of_parts(chosen.iter().map(|part| part.md5), chosen.len() as u16);
+            new::retain_by_default(&slot.bucket, &mut upload.properties, slot.txn.now())?;
+            let version = Version {
+                summary: slot.summary(Kind::Normal, size, etag, upload.owner),
+                body: Body::Segments(slot.txn.id()),
+                properties: upload.properties,
+                checksum: completion.checksum(upload.checksum, &chosen)?,
+                upload: Some(upload.id),
+            };
+            slot.txn
+                .put(keys::manifest(slot.txn.id()), &Manifest(chosen.into_iter().map(|part| part.segment).collect()))?;
+            slot.push(head, &version).await?;
+            slot.emit(origin, &["ObjectCreated:CompleteMultipartUpload"], Subject::of(&version)).await?;
+            Ok(Object { bucket: slot.bucket, version })
+        };
+        self.change_key(&seen, at.key, vec![row.clone()], complete).await
+    }
+}

@@ -1,0 +1,136 @@
+use bucketbell_settings::Versioning;
+use futures::StreamExt;
+
+use super::versions::Found;
+use super::{DeleteConditions, Entry, Slot, is_locked, new};
+use crate::access::{Action, Context, Target, authorize};
+use crate::buckets::{check_not_purging, load_bucket};
+use crate::events::{Origin, Subject};
+use crate::model::{Body, Bucket, ETag, Kind, Name, Owner, Properties, Version, VersionId};
+use crate::{Node, Result, ensure};
+
+const MAX_KEYS_PER_REQUEST: usize = 1000;
+const CONCURRENT_DELETES: usize = 128;
+const DELETE: &[&str] = &["ObjectRemoved:Delete"];
+
+#[derive(Clone, Debug, Default)]
+pub struct DeleteRequest {
+    pub key: String,
+    pub version: Option<VersionId>,
+    pub conditions: DeleteConditions,
+    pub bypass_governance: bool,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Deleted {
+    /// The delete marker that was made or removed.
+    pub marker: Option<VersionId>,
+}
+
+impl Slot {
+    /// Deletes a key without naming a version: for good if the bucket was never versioned, else behind a marker.
+    pub(crate) async fn delete_current(
+        &self,
+        head: Option<Version>,
+        owner: Owner,
+        origin: &Origin,
+        events: &[&'static str],
+    ) -> Result<Deleted> {
+        if self.bucket.versioning.is_none() {
+            if let Some(version) = head {
+                self.delete_version(Found { version, is_head: true }, origin, events).await?;
+            }
+            return Ok(Deleted::default());
+        }
+        let summary = self.summary(Kind::DeleteMarker, 0, ETag::default(), owner);
+        let marker =
+            Version { summary, body: Body::Empty, properties: Properties::default(), checksum: None, upload: None };
+        let id = marker.summary.version_id();
+        self.emit(origin, events, Subject { version: Some(id), ..Subject::of(head.as_ref().unwrap_or(&marker)) })
+            .await?;
+        self.push(head, &marker).await?;
+        Ok(Deleted { marker: Some(id) })
+    }
+
+    pub(crate) async fn delete_version(
+        &self,
+        found: Found,
+        origin: &Origin,
+        events: &[&'static str],
+    ) -> Result<Deleted> {
+        self.remove(&found).await?;
+        self.emit(origin, events, Subject::of(&found.version)).await?;
+        let summary = &found.version.summary;
+        Ok(Deleted { marker: summary.is_marker().then(|| summary.version_id()) })
+    }
+}
+
+fn authorize_delete(context: &Context, bucket: &Bucket, request: &DeleteRequest) -> Result<()> {
+    super::check_key(&request.key)?;
+    // Where there are no other versions, naming the null one asks for nothing more.
+    let names_version = request.version.is_some() && bucket.versioning.is_some();
+    authorize(context, bucket, Action::DeleteObject.for_version(names_version), Target::key(&request.key))?;
+    check_not_purging(bucket)
+}
+
+impl Node {
+    pub async fn delete_object(&self, context: &Context, name: &Name, request: &DeleteRequest) -> Result<Deleted> {
+        let seen = load_bucket(&context.reader, name).await?;
+        self.delete_key(context, &seen, request).await
+    }
+
+    /// Each key succeeds or fails by itself.
+    pub async fn delete_objects(
+        &self,
+        context: &Context,
+        name: &Name,
+        requests: &[DeleteRequest],
+    ) -> Result<Vec<Result<Deleted>>> {
+        let seen = load_bucket(&context.reader, name).await?;
+        ensure!(
+            requests.len() <= MAX_KEYS_PER_REQUEST,
+            MalformedXML,
+            "one request deletes up to {MAX_KEYS_PER_REQUEST} keys"
+        );
+        let deletes: Vec<_> = requests.iter().map(|request| self.delete_key(context, &seen, request)).collect();
+        Ok(futures::stream::iter(deletes).buffered(CONCURRENT_DELETES).collect().await)
+    }
+
+    async fn delete_key(&self, context: &Context, seen: &Bucket, request: &DeleteRequest) -> Result<Deleted> {
+        authorize_delete(context, seen, request)?;
+        let origin = &Origin::of(self, context);
+        let delete = |slot: Slot| async move {
+            authorize_delete(context, &slot.bucket, request)?;
+            let is_conditional = request.conditions != DeleteConditions::default();
+            if request.version.is_some() || is_conditional {
+                let Some(found) = slot.versions().find(request.version).await? else { return Ok(Deleted::default()) };
+                request.conditions.check(&found.version.summary)?;
+                if request.version.is_some() {
+                    let bypass = request.bypass_governance
+                        && authorize(context, &slot.bucket, Action::BypassGovernanceRetention, Target::key(&slot.key))
+                            .is_ok();
+                    let locked = is_locked(&found.version.properties, slot.txn.now(), bypass);
+                    ensure!(!locked, AccessDenied, "the version is under retention or legal hold");
+                    return slot.delete_version(found, origin, DELETE).await;
+                }
+            }
+            let keeps_versions = slot.bucket.versioning == Some(Versioning::Enabled);
+            let events = if keeps_versions { &["ObjectRemoved:DeleteMarkerCreated"] } else { DELETE };
+            slot.delete_current(slot.versions().head().await?, new::writer(context, &slot.bucket), origin, events).await
+        };
+        self.change_key(seen, &request.key, Vec::new(), delete).await
+    }
+
+    pub(crate) async fn purge_version(&self, bucket: &Bucket, entry: Entry<Version>, origin: &Origin) -> Result<()> {
+        let id = entry.record.summary.version_id();
+        let purge = |slot: Slot| async move {
+            let found = slot.versions().find(Some(id)).await?;
+            // Another gateway may have ended the purge since this one listed the version.
+            if let Some(found) = found.filter(|_| check_not_purging(&slot.bucket).is_err()) {
+                slot.delete_version(found, origin, DELETE).await?;
+            }
+            Ok(())
+        };
+        self.change_key(bucket, &entry.key, Vec::new(), purge).await
+    }
+}

@@ -1,0 +1,62 @@
+//! Objects, their versions, and multipart uploads.
+
+mod append;
+mod complete;
+mod conditions;
+mod copy;
+mod delete;
+mod ingest;
+mod list;
+mod new;
+mod properties;
+mod put;
+mod read;
+mod slot;
+mod uploads;
+mod versions;
+
+use std::sync::Arc;
+
+pub use complete::{Completion, ListedPart};
+pub use conditions::{DeleteConditions, ReadConditions, WriteConditions};
+pub use copy::{CopyRequest, CopySource};
+pub use delete::{DeleteRequest, Deleted};
+pub use ingest::{ExpectedChecksum, Payload};
+pub use list::{Entry, ListQuery, Listing, MAX_PAGE};
+pub(crate) use list::{list_uploads, list_versions};
+pub use new::NewObject;
+pub(crate) use new::checked_tags;
+pub use properties::ObjectChange;
+pub(crate) use properties::is_locked;
+pub use read::{ByteRange, Download, ReadRequest};
+pub(crate) use slot::Slot;
+pub(crate) use uploads::discard_upload;
+pub use uploads::{PartsPage, UploadRef};
+
+use crate::model::{Bucket, Version, VersionId};
+use crate::{Result, ensure};
+
+pub const MAX_KEY_BYTES: usize = 1024;
+/// Of one PUT, copy or part.
+pub const MAX_BODY_BYTES: u64 = 5 << 30;
+pub const MAX_PARTS: u16 = 10_000;
+
+/// A version, with its bucket as the same snapshot had it.
+#[derive(Debug)]
+pub struct Object {
+    pub bucket: Arc<Bucket>,
+    pub version: Version,
+}
+
+impl Object {
+    /// `None` in a bucket that was never versioned.
+    pub fn version_id(&self) -> Option<VersionId> {
+        self.bucket.versioning.map(|_| self.version.summary.version_id())
+    }
+}
+
+fn check_key(key: &str) -> Result<()> {
+    ensure!(!key.is_empty(), InvalidArgument, "an object's key may not be empty");
+    ensure!(key.len() <= MAX_KEY_BYTES, KeyTooLongError, "an object's key has up to {MAX_KEY_BYTES} bytes");
+    Ok(())
+}

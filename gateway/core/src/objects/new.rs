@@ -1,0 +1,101 @@
+//! What a request says about an object that it creates, and whether it may.
+
+use crate::access::{AclRequest, Action, Context, Target, authorize};
+use crate::buckets::{check_not_blocked, check_not_purging, retention_days};
+use crate::model::{Bucket, HeaderText, Owner, Ownership, Properties, Retention, Tags};
+use crate::storage::Reader;
+use crate::{DAY, Result, ensure};
+
+pub(super) const MAX_OBJECT_TAGS: usize = 10;
+const MAX_HEADER_BYTES: usize = 16 << 10;
+
+#[derive(Clone, Debug, Default)]
+pub struct NewObject {
+    /// `content-type` and its like, and `x-amz-meta-*`, with lower-case names.
+    pub headers: Vec<(String, HeaderText)>,
+    pub tags: Tags,
+    pub acl: AclRequest,
+    pub retention: Option<Retention>,
+    pub legal_hold: Option<bool>,
+}
+
+pub(crate) fn checked_tags(mut tags: Tags, most: usize) -> Result<Tags> {
+    ensure!(tags.len() <= most, InvalidTag, "there may be at most {most} tags");
+    for (name, value) in &tags {
+        ensure!((1..=128).contains(&name.chars().count()), InvalidTag, "a tag's key has 1 to 128 characters");
+        ensure!(value.chars().count() <= 256, InvalidTag, "a tag's value has up to 256 characters");
+    }
+    tags.sort();
+    ensure!(tags.windows(2).all(|pair| pair[0].0 != pair[1].0), InvalidTag, "two tags have the same key");
+    Ok(tags)
+}
+
+pub(super) fn check_lock_enabled(bucket: &Bucket) -> Result<()> {
+    ensure!(bucket.object_lock.is_some(), InvalidRequest, "the bucket does not have object lock");
+    Ok(())
+}
+
+/// Whose a version is when the caller writes it. The bucket's owner gets what anonymous callers write.
+pub(super) fn writer(context: &Context, bucket: &Bucket) -> Owner {
+    context.user().filter(|_| !context.owns(bucket) && !bucket.acls_disabled()).unwrap_or(&bucket.owner).clone()
+}
+
+/// Gives a version that names no retention the bucket's default.
+pub(super) fn retain_by_default(bucket: &Bucket, properties: &mut Properties, now: u64) -> Result<()> {
+    let default = bucket.object_lock.as_ref().and_then(|lock| lock.default_retention.as_ref());
+    if let (None, Some(default)) = (properties.retention, default) {
+        let until = now + retention_days(default)? * DAY.as_millis() as u64;
+        properties.retention = Some(Retention { mode: default.mode, until });
+    }
+    Ok(())
+}
+
+impl NewObject {
+    /// Runs before the body is read, and again in the transaction that stores it.
+    pub(super) async fn admit(
+        &self,
+        context: &Context,
+        reader: &Reader,
+        bucket: &Bucket,
+        key: &str,
+    ) -> Result<(Owner, Properties)> {
+        super::check_key(key)?;
+        let target = Target { new_tags: &self.tags, ..Target::key(key) };
+        authorize(context, bucket, Action::PutObject, target)?;
+        check_not_purging(bucket)?;
+        let locks = [
+            (self.retention.is_some(), Action::PutObjectRetention),
+            (self.legal_hold.is_some(), Action::PutObjectLegalHold),
+        ];
+        for (_, action) in locks.into_iter().filter(|(asked, _)| *asked) {
+            check_lock_enabled(bucket)?;
+            authorize(context, bucket, action, target)?;
+        }
+        let future = self.retention.is_none_or(|retention| retention.until > context.now());
+        ensure!(future, InvalidArgument, "the retain-until date must be in the future");
+        let header_bytes: usize = self.headers.iter().map(|(name, value)| name.len() + value.0.len()).sum();
+        ensure!(
+            header_bytes <= MAX_HEADER_BYTES,
+            MetadataTooLarge,
+            "an object's metadata has up to {MAX_HEADER_BYTES} bytes"
+        );
+
+        let yields = self.acl.gives_bucket_owner_control();
+        let needs_acls = !yields && self.acl != AclRequest::Unspecified;
+        ensure!(
+            !(needs_acls && bucket.acls_disabled()),
+            AccessControlListNotSupported,
+            "the bucket does not allow ACLs"
+        );
+        let owner = match bucket.ownership {
+            Some(Ownership::BucketOwnerPreferred) if yields => bucket.owner.clone(),
+            _ => writer(context, bucket),
+        };
+        let grants = self.acl.resolve(reader, &owner, &bucket.owner).await?;
+        check_not_blocked(bucket, &grants)?;
+        let mut headers = self.headers.clone();
+        headers.sort_by(|(one, _), (other, _)| one.cmp(other));
+        let tags = checked_tags(self.tags.clone(), MAX_OBJECT_TAGS)?;
+        Ok((owner, Properties { headers, tags, grants, retention: self.retention, legal_hold: self.legal_hold }))
+    }
+}

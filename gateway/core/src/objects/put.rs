@@ -1,0 +1,66 @@
+use super::{NewObject, Object, Payload, Slot, WriteConditions, new};
+use crate::access::Context;
+use crate::buckets::load_bucket;
+use crate::events::{Origin, Subject};
+use crate::model::{ETag, Kind, Name, Version};
+use crate::{Node, Result};
+
+impl Node {
+    pub async fn put_object(
+        &self,
+        context: &Context,
+        name: &Name,
+        key: &str,
+        new: &NewObject,
+        conditions: &WriteConditions,
+        payload: Payload<'_>,
+    ) -> Result<Object> {
+        self.store_object(context, (name, key), new, conditions, payload, "ObjectCreated:Put").await
+    }
+
+    /// An upload from a browser's form.
+    pub async fn post_object(
+        &self,
+        context: &Context,
+        name: &Name,
+        key: &str,
+        new: &NewObject,
+        payload: Payload<'_>,
+    ) -> Result<Object> {
+        self.store_object(context, (name, key), new, &WriteConditions::default(), payload, "ObjectCreated:Post").await
+    }
+
+    pub(super) async fn store_object(
+        &self,
+        context: &Context,
+        (name, key): (&Name, &str),
+        new: &NewObject,
+        conditions: &WriteConditions,
+        payload: Payload<'_>,
+        event: &'static str,
+    ) -> Result<Object> {
+        let seen = load_bucket(&context.reader, name).await?;
+        new.admit(context, &context.reader, &seen, key).await?;
+        let content = &self.ingest(payload).await?;
+        let origin = &Origin::of(self, context);
+        let store = |slot: Slot| async move {
+            let (owner, mut properties) = new.admit(context, &slot.txn, &slot.bucket, key).await?;
+            new::retain_by_default(&slot.bucket, &mut properties, slot.txn.now())?;
+            let head = slot.versions().head().await?;
+            conditions.check(head.as_ref().map(|head| &head.summary))?;
+            let version = Version {
+                summary: slot.summary(Kind::Normal, content.size, ETag { md5: content.md5, parts: 0 }, owner),
+                body: content.place.attach(&slot.txn).await?,
+                properties,
+                checksum: content.checksum.clone(),
+                upload: None,
+            };
+            slot.push(head, &version).await?;
+            slot.emit(origin, &[event], Subject::of(&version)).await?;
+            Ok(Object { bucket: slot.bucket, version })
+        };
+        let intent = content.place.intent();
+        let reads = intent.iter().map(|intent| intent.row()).collect();
+        self.unless_failed(intent, self.change_key(&seen, key, reads, store)).await
+    }
+}

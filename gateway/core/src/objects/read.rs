@@ -1,0 +1,195 @@
+use std::ops::Range;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::versions::{Found, Versions};
+use super::{Object, ReadConditions};
+use crate::access::{Action, Context, Target, authorize};
+use crate::blobs::{ByteStream, frame};
+use crate::buckets::load_bucket;
+use crate::model::{Body, Checksum, Kind, Manifest, Name, Segment, Version, VersionId};
+use crate::storage::{Reader, RowId, keys};
+use crate::{Code, Detail, Node, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ByteRange {
+    /// The first byte and, unless it runs to the end, the last.
+    From(u64, Option<u64>),
+    Last(u64),
+}
+
+impl ByteRange {
+    fn within(self, size: u64) -> Result<Range<u64>> {
+        let range = match self {
+            Self::From(first, last) => first..last.map_or(size, |last| size.min(last.saturating_add(1))),
+            Self::Last(count) => size.saturating_sub(count)..size,
+        };
+        if range.is_empty() {
+            return Err(Code::InvalidRange
+                .because(format!("the object has {size} bytes"))
+                .with(Detail::ObjectSize(size)));
+        }
+        Ok(range)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct ReadRequest {
+    pub version: Option<VersionId>,
+    pub conditions: ReadConditions,
+    pub range: Option<ByteRange>,
+    /// The range counts only while this holds.
+    pub range_conditions: ReadConditions,
+    /// Counts from one.
+    pub part: Option<u16>,
+    pub headers_only: bool,
+}
+
+pub struct Download {
+    pub object: Object,
+    pub not_modified: bool,
+    /// `None` is the whole object.
+    pub range: Option<Range<u64>>,
+    /// Of a multipart object, when a part was asked for.
+    pub parts: Option<usize>,
+    /// Of the bytes in `range`, where that is known.
+    pub checksum: Option<Checksum>,
+    pub bytes: ByteStream,
+}
+
+pub(super) async fn load_manifest(reader: &Reader, id: RowId) -> Result<Manifest> {
+    reader.get(&keys::manifest(id)).await?.ok_or_else(|| frame::damaged(&id.to_bytes()))
+}
+
+/// Finds a version that is no delete marker, and checks that the caller may do `action` to it. Only those who may
+/// list the bucket learn that a key is absent.
+pub(super) async fn find_for(
+    context: &Context,
+    versions: Versions<'_>,
+    id: Option<VersionId>,
+    action: Action,
+    target: Target<'_>,
+) -> Result<Found> {
+    let Versions { bucket, key, .. } = versions;
+    super::check_key(key)?;
+    let action = action.for_version(id.is_some());
+    let marker = match versions.find(id).await? {
+        Some(found) if !found.version.summary.is_marker() => {
+            let Version { summary, properties, .. } = &found.version;
+            authorize(
+                context,
+                bucket,
+                action,
+                Target { key: Some(key), object: Some((&summary.owner, properties)), ..target },
+            )?;
+            return Ok(found);
+        }
+        found => found.map(|marker| marker.version.summary.version_id()),
+    };
+    authorize(context, bucket, Action::ListBucket, Target { prefix: Some(key), ..target })
+        .map_err(|_| crate::access::denied(action.name()))?;
+    let error = match (id, marker) {
+        (None, _) => Code::NoSuchKey.because("there is no object with this key"),
+        (Some(_), None) => Code::NoSuchVersion.because("the key has no such version"),
+        (Some(_), Some(_)) => Code::MethodNotAllowed.because("the version is a delete marker"),
+    };
+    Err(error.with(marker.map_or(Detail::NoDeleteMarker, Detail::DeleteMarker)))
+}
+
+impl Node {
+    /// The version, if the caller may do `action` to it.
+    pub async fn object(
+        &self,
+        context: &Context,
+        name: &Name,
+        key: &str,
+        id: Option<VersionId>,
+        action: Action,
+    ) -> Result<Object> {
+        let bucket = load_bucket(&context.reader, name).await?;
+        let versions = Versions { reader: &context.reader, bucket: &bucket, key };
+        let Found { version, .. } = find_for(context, versions, id, action, Target::default()).await?;
+        if matches!(action, Action::GetObjectRetention | Action::GetObjectLegalHold) {
+            super::new::check_lock_enabled(&bucket)?;
+        }
+        Ok(Object { bucket, version })
+    }
+
+    /// Whether the caller may also do `action` to an object that it has read.
+    pub fn may(&self, context: &Context, object: &Object, key: &str, action: Action) -> bool {
+        let Version { summary, properties, .. } = &object.version;
+        authorize(context, &object.bucket, action, Target::object(key, &summary.owner, properties)).is_ok()
+    }
+
+    /// `None` unless a multipart upload made the object.
+    pub async fn object_parts(&self, context: &Context, object: &Object) -> Result<Option<Vec<Segment>>> {
+        match (object.version.body, object.version.summary.kind) {
+            (Body::Segments(id), Kind::Normal) => Ok(Some(load_manifest(&context.reader, id).await?.0)),
+            _ => Ok(None),
+        }
+    }
+
+    pub async fn read_object(
+        &self,
+        context: &Context,
+        name: &Name,
+        key: &str,
+        request: &ReadRequest,
+    ) -> Result<Download> {
+        let object = self.object(context, name, key, request.version, Action::GetObject).await?;
+        let summary = &object.version.summary;
+        let not_modified = !request.conditions.want(summary)?;
+        let (mut range, mut parts, mut checksum) = (None, None, object.version.checksum.clone());
+        if let (Some(number), false) = (request.part, not_modified) {
+            let missing = || Code::InvalidPart.because(format!("the object has no part {number}"));
+            if let Some(segments) = self.object_parts(context, &object).await? {
+                let index =
+                    usize::from(number).checked_sub(1).filter(|index| *index < segments.len()).ok_or_else(missing)?;
+                let start: u64 = segments[..index].iter().map(|segment| segment.size).sum();
+                range = Some(start..start + segments[index].size);
+                (parts, checksum) = (Some(segments.len()), checksum.and(segments[index].checksum.clone()));
+            } else if number != 1 {
+                return Err(missing());
+            }
+        } else if let Some(wanted) =
+            request.range.filter(|_| !not_modified && request.range_conditions.want(summary).is_ok())
+        {
+            (range, checksum) = (Some(wanted.within(summary.size)?), None);
+        }
+        let bytes = match request.headers_only || not_modified {
+            true => stream::empty().boxed(),
+            false => {
+                self.open_bytes(&context.reader, &object.version, range.clone().unwrap_or(0..summary.size)).await?
+            }
+        };
+        Ok(Download { object, not_modified, range, parts, checksum, bytes })
+    }
+
+    /// The stream needs no snapshot. Its first frame has been checked, so most damage is an error before the reply begins.
+    pub(super) async fn open_bytes(&self, reader: &Reader, version: &Version, range: Range<u64>) -> Result<ByteStream> {
+        let size = version.summary.size;
+        let blobs = match version.body {
+            Body::Empty => Vec::new(),
+            Body::Inline(id) => {
+                let stored = reader.raw(&keys::inline(id)).await?.unwrap_or_default().into_owned();
+                let bytes = frame::open(&id.to_bytes(), 0, Bytes::from(stored), size)?;
+                return Ok(stream::iter([Ok(bytes.slice(range.start as usize..range.end as usize))]).boxed());
+            }
+            Body::Blob(blob) => vec![(blob, size)],
+            Body::Segments(id) => {
+                load_manifest(reader, id).await?.0.iter().map(|part| (part.blob, part.size)).collect()
+            }
+        };
+        let (store, mut offset) = (self.blobs.clone(), 0);
+        let streams = stream::iter(blobs).map(move |(blob, size)| {
+            let own = |position: u64| position.saturating_sub(offset).min(size);
+            let bytes = frame::read(&*store, blob, size, own(range.start)..own(range.end));
+            offset += size;
+            bytes
+        });
+        let mut rest = streams.flatten().fuse().boxed();
+        let first = rest.try_next().await?;
+        Ok(stream::iter(first.map(Ok)).chain(rest).boxed())
+    }
+}

@@ -1,0 +1,193 @@
+//! Multipart uploads in progress. Every part locks its upload's row, so it conflicts with Complete and Abort.
+
+use bucketbell_store::Key;
+
+use super::{ExpectedChecksum, ListQuery, MAX_PAGE, MAX_PARTS, NewObject, Payload, Slot, list_uploads};
+use crate::access::{Action, Context, Target, authorize};
+use crate::blobs::discard_blob;
+use crate::buckets::{check_not_purging, load_bucket};
+use crate::events::{Origin, Subject};
+use crate::model::{Algorithm, Bucket, BucketId, ChecksumPlan, Name, Part, Upload, UploadId};
+use crate::storage::{Reader, Scope, Txn, keys};
+use crate::{Code, Error, Node, Result, ensure};
+
+#[derive(Clone, Copy)]
+pub struct UploadRef<'a> {
+    pub bucket: &'a Name,
+    pub key: &'a str,
+    /// As the client sent it.
+    pub id: &'a str,
+}
+
+pub struct PartsPage {
+    pub upload: Upload,
+    pub parts: Vec<Part>,
+    pub more: bool,
+}
+
+pub(super) fn no_such_upload() -> Error {
+    Code::NoSuchUpload.because("there is no such upload; it may have been completed or aborted")
+}
+
+impl UploadRef<'_> {
+    pub(super) fn row(self, bucket: &Bucket) -> Result<Key> {
+        super::check_key(self.key)?;
+        Ok(keys::upload(bucket.id, self.key, UploadId::parse(self.id).ok_or_else(no_such_upload)?))
+    }
+
+    /// The upload, if it exists, after checking that the caller may do `action` either way.
+    pub(super) async fn find(
+        self,
+        context: &Context,
+        reader: &Reader,
+        bucket: &Bucket,
+        action: Action,
+    ) -> Result<Option<Upload>> {
+        let upload: Option<Upload> = match self.row(bucket) {
+            Ok(row) => reader.get(&row).await?,
+            Err(_) => None,
+        };
+        let target = upload.as_ref().map_or(Target::key(self.key), |upload| Target {
+            new_tags: &upload.properties.tags,
+            ..Target::object(self.key, &upload.initiator, &upload.properties)
+        });
+        authorize(context, bucket, action, target)?;
+        Ok(upload)
+    }
+
+    async fn load(self, context: &Context, reader: &Reader, bucket: &Bucket, action: Action) -> Result<Upload> {
+        self.find(context, reader, bucket, action).await?.ok_or_else(no_such_upload)
+    }
+}
+
+pub(super) async fn load_parts(reader: &Reader, upload: UploadId) -> Result<Vec<Part>> {
+    Ok(reader.scan(keys::parts(upload), MAX_PARTS.into()).await?.into_iter().map(|(_, part)| part).collect())
+}
+
+pub(crate) async fn discard_upload(txn: &Txn, bucket: BucketId, key: &str, id: UploadId) -> Result<()> {
+    for Part { segment, .. } in load_parts(txn, id).await? {
+        txn.delete(keys::part(id, segment.number));
+        discard_blob(txn, segment.blob)?;
+    }
+    txn.delete(keys::upload(bucket, key, id));
+    Ok(())
+}
+
+impl ChecksumPlan {
+    /// Without a wish for one kind, it is composite wherever S3 allows that.
+    pub fn new(algorithm: Algorithm, composite: Option<bool>) -> Result<Self> {
+        let composes = algorithm != Algorithm::Crc64Nvme;
+        let composite = composite.unwrap_or(composes);
+        let possible = if composite { composes } else { algorithm.combines() };
+        ensure!(possible, InvalidRequest, "{} does not support that checksum type", algorithm.name());
+        Ok(Self { algorithm, composite })
+    }
+}
+
+impl Node {
+    pub async fn create_upload(
+        &self,
+        context: &Context,
+        name: &Name,
+        key: &str,
+        new: &NewObject,
+        checksum: Option<ChecksumPlan>,
+    ) -> Result<Upload> {
+        let seen = load_bucket(&context.reader, name).await?;
+        new.admit(context, &context.reader, &seen, key).await?;
+        let origin = &Origin::of(self, context);
+        let create = |slot: Slot| async move {
+            let (owner, properties) = new.admit(context, &slot.txn, &slot.bucket, key).await?;
+            let id = UploadId::new(slot.txn.started().0, self.entropy.id());
+            let initiator = context.user().unwrap_or(&owner).clone();
+            let upload = Upload { id, initiated: slot.txn.now(), initiator, owner, properties, checksum };
+            slot.txn.put(keys::upload(slot.bucket.id, key, id), &upload)?;
+            slot.emit(
+                origin,
+                &["ObjectCreated:Post"],
+                Subject { is_upload: true, ..Subject::bare(&upload.properties) },
+            )
+            .await?;
+            Ok(upload)
+        };
+        self.change_key(&seen, key, Vec::new(), create).await
+    }
+
+    pub async fn upload_part(
+        &self,
+        context: &Context,
+        at: UploadRef<'_>,
+        number: u16,
+        mut payload: Payload<'_>,
+    ) -> Result<Part> {
+        ensure!((1..=MAX_PARTS).contains(&number), InvalidArgument, "a part's number is from 1 to {MAX_PARTS}");
+        let seen = load_bucket(&context.reader, at.bucket).await?;
+        let upload = at.load(context, &context.reader, &seen, Action::PutObject).await?;
+        if let Some(ChecksumPlan { algorithm, .. }) = upload.checksum {
+            let sent = payload.checksum.get_or_insert_with(|| ExpectedChecksum::computed(algorithm)).algorithm;
+            ensure!(
+                sent == algorithm,
+                InvalidRequest,
+                "the upload's checksum is {}, not {}",
+                algorithm.name(),
+                sent.name()
+            );
+        }
+        let content = &self.ingest_blob(payload).await?;
+        let (upload_row, part_row) = (&at.row(&seen)?, &keys::part(upload.id, number));
+        let store = |slot: Slot| async move {
+            at.load(context, &slot.txn, &slot.bucket, Action::PutObject).await?;
+            check_not_purging(&slot.bucket)?;
+            slot.txn.lock(upload_row.clone());
+            if let Some(replaced) = slot.txn.get::<Part>(part_row).await? {
+                discard_blob(&slot.txn, replaced.segment.blob)?;
+            }
+            let part =
+                Part { segment: content.attach(&slot.txn, number).await?, md5: content.md5, modified: slot.txn.now() };
+            slot.txn.put(part_row.clone(), &part)?;
+            Ok(part)
+        };
+        let reads = vec![upload_row.clone(), part_row.clone(), content.place.row()];
+        self.unless_failed(Some(content.place), self.change_key(&seen, at.key, reads, store)).await
+    }
+
+    pub async fn list_parts(
+        &self,
+        context: &Context,
+        at: UploadRef<'_>,
+        after: u16,
+        limit: usize,
+    ) -> Result<PartsPage> {
+        let bucket = load_bucket(&context.reader, at.bucket).await?;
+        let upload = at.load(context, &context.reader, &bucket, Action::ListMultipartUploadParts).await?;
+        let (range, limit) =
+            (keys::after(keys::part(upload.id, after))..keys::parts(upload.id).end, limit.min(MAX_PAGE));
+        let rows = context.reader.scan(range, limit + 1).await?;
+        let more = rows.len() > limit;
+        Ok(PartsPage { upload, parts: rows.into_iter().take(limit).map(|(_, part)| part).collect(), more })
+    }
+
+    pub async fn abort_upload(&self, context: &Context, at: UploadRef<'_>) -> Result<()> {
+        let seen = load_bucket(&context.reader, at.bucket).await?;
+        at.load(context, &context.reader, &seen, Action::AbortMultipartUpload).await?;
+        let abort = |slot: Slot| async move {
+            let upload = at.load(context, &slot.txn, &slot.bucket, Action::AbortMultipartUpload).await?;
+            discard_upload(&slot.txn, slot.bucket.id, at.key, upload.id).await
+        };
+        self.change_key(&seen, at.key, vec![at.row(&seen)?], abort).await
+    }
+
+    /// For a bucket that has been deleted.
+    pub(crate) async fn discard_uploads(&self, bucket: BucketId) -> Result<()> {
+        let mut query = Some(ListQuery::default());
+        while let Some(page) = query {
+            let listing = list_uploads(&self.database.read().await?, bucket, &page).await?;
+            for entry in &listing.entries {
+                let discard = |txn: Txn| async move { discard_upload(&txn, bucket, &entry.key, entry.record.id).await };
+                self.database.write(Scope::of(keys::upload(bucket, &entry.key, entry.record.id)), discard).await?;
+            }
+            query = listing.next_query(&page);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,45 @@
+use std::any::Any;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bucketbell_store::{Key, Value};
+use parking_lot::RwLock;
+
+use super::Record;
+use crate::Result;
+
+const MAX_ENCODED_BYTES: usize = 4 << 20;
+
+/// Saves decoding settings again. An entry is used only when the stored bytes equal its own, so it is never stale.
+#[derive(Default)]
+pub struct DecodeCache(RwLock<Entries>);
+
+#[derive(Default)]
+struct Entries {
+    decoded: HashMap<Key, (Value, Arc<dyn Any + Send + Sync>)>,
+    bytes: usize,
+}
+
+impl DecodeCache {
+    pub fn decode<T: Record + Send + Sync + 'static>(&self, key: &[u8], value: &[u8]) -> Result<Arc<T>> {
+        if let Some((encoded, record)) = self.0.read().decoded.get(key)
+            && encoded == value
+            && let Ok(record) = record.clone().downcast()
+        {
+            return Ok(record);
+        }
+        let record = Arc::new(T::decode(value)?);
+        let mut entries = self.0.write();
+        if entries.bytes > MAX_ENCODED_BYTES {
+            *entries = Entries::default();
+        }
+        entries.bytes += key.len() + value.len();
+        entries.decoded.insert(key.to_vec(), (value.to_vec(), record.clone()));
+        Ok(record)
+    }
+
+    /// What the row held when it was last read: good only for guessing which rows to fetch.
+    pub fn last_seen<T: Send + Sync + 'static>(&self, key: &[u8]) -> Option<Arc<T>> {
+        self.0.read().decoded.get(key)?.1.clone().downcast().ok()
+    }
+}

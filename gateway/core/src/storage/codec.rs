@@ -1,0 +1,53 @@
+use bucketbell_store::Value;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{Code, Error, Result};
+
+/// Postcard: fields by position. A change to such a record needs a new tag.
+const POSITIONAL_V1: u8 = 1;
+/// MessagePack: fields by name, so settings can gain fields that have a default.
+const NAMED_V1: u8 = 2;
+
+/// A stored value: a tag that names its encoding, then the fields.
+pub trait Record: Serialize + DeserializeOwned {
+    const NAMED: bool;
+
+    fn encode(&self) -> Result<Value> {
+        let mut value = Vec::with_capacity(192);
+        if Self::NAMED {
+            value.push(NAMED_V1);
+            rmp_serde::encode::write_named(&mut value, self).map_err(|_| unreadable::<Self>())?;
+            Ok(value)
+        } else {
+            value.push(POSITIONAL_V1);
+            postcard::to_extend(self, value).map_err(|_| unreadable::<Self>())
+        }
+    }
+
+    /// A positional record may be read as one that has only its first fields.
+    fn decode(value: &[u8]) -> Result<Self> {
+        let record = match value.split_first() {
+            Some((&NAMED_V1, fields)) if Self::NAMED => rmp_serde::from_slice(fields).ok(),
+            Some((&POSITIONAL_V1, fields)) if !Self::NAMED => postcard::from_bytes(fields).ok(),
+            _ => None,
+        };
+        record.ok_or_else(unreadable::<Self>)
+    }
+}
+
+// The decoders' own messages can quote the value, which may be a secret.
+fn unreadable<T>() -> Error {
+    let kind = std::any::type_name::<T>().rsplit("::").next().unwrap_or_default();
+    Code::InternalError.because(format!("a stored {kind} record is damaged"))
+}
+
+macro_rules! positional_records {
+    ($($record:ty),*) => { $(impl $crate::storage::Record for $record { const NAMED: bool = false; })* };
+}
+macro_rules! named_records {
+    ($($record:ty),*) => { $(impl $crate::storage::Record for $record { const NAMED: bool = true; })* };
+}
+pub(crate) use {named_records, positional_records};
+
+positional_records!((), u64);

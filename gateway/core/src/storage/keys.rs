@@ -1,0 +1,351 @@
+//! The key layout. `docs/format.md` describes it; nothing else builds or splits a key.
+
+use bucketbell_store::{Key, KeyRange, Timestamp};
+
+use super::RowId;
+use crate::model::{BlobId, BucketId, EventId, KeyHash, Name, TopicId, UploadId, UserId};
+use crate::{Code, Result};
+
+/// A key's first byte.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Table {
+    Format = b'F',
+    Fence = b'f',
+    Gateway = b'g',
+    Lease = b'e',
+    Job = b'j',
+    Change = b'h',
+    User = b'u',
+    Email = b'E',
+    AccessKey = b'k',
+    Bucket = b'b',
+    Topic = b't',
+    /// The current version of each key, unless that is a delete marker.
+    Head = b'o',
+    /// Every other version, newest first.
+    Version = b'v',
+    NullVersion = b'n',
+    Inline = b'd',
+    Manifest = b'm',
+    Upload = b'U',
+    Part = b'P',
+    Intent = b'I',
+    Garbage = b'G',
+    Chunk = b'B',
+    Outbox = b'q',
+    Backlog = b'y',
+    QueueCounts = b'c',
+    QueueFull = b'l',
+}
+
+/// The parts of one topic's backlog.
+#[derive(Clone, Copy)]
+#[repr(u8)]
+pub enum Shelf {
+    Event = b'p',
+    ByKey = b'i',
+    KeyState = b'k',
+    Schedule = b's',
+    DeadLetter = b'x',
+}
+
+fn join(table: Table, parts: &[&[u8]]) -> Key {
+    let mut key = Vec::with_capacity(1 + parts.iter().map(|part| part.len()).sum::<usize>());
+    key.push(table as u8);
+    parts.iter().for_each(|part| key.extend_from_slice(part));
+    key
+}
+
+/// Every key that starts with `prefix`.
+pub fn below(prefix: Key) -> KeyRange {
+    let mut end = prefix.clone();
+    while end.pop_if(|last| *last == u8::MAX).is_some() {}
+    if let Some(last) = end.last_mut() {
+        *last += 1;
+    }
+    prefix..end
+}
+
+/// The first key after `key`.
+pub fn after(mut key: Key) -> Key {
+    key.push(0);
+    key
+}
+
+pub fn all(table: Table) -> KeyRange {
+    below(vec![table as u8])
+}
+
+/// The last `N` bytes, where most keys hold an id.
+fn tail<const N: usize>(key: &[u8]) -> Result<[u8; N]> {
+    key.last_chunk().copied().ok_or_else(damaged)
+}
+
+fn damaged() -> crate::Error {
+    Code::InternalError.because("a stored key is damaged")
+}
+
+pub fn format() -> Key {
+    join(Table::Format, &[])
+}
+
+pub fn fence(gateway: u64, lane: u8) -> Key {
+    join(Table::Fence, &[&gateway.to_be_bytes(), &[lane]])
+}
+
+pub fn gateway(id: u64) -> Key {
+    join(Table::Gateway, &[&id.to_be_bytes()])
+}
+
+pub fn gateway_of(key: &[u8]) -> Result<u64> {
+    tail(key).map(u64::from_be_bytes)
+}
+
+pub fn lease(shard: u8) -> Key {
+    join(Table::Lease, &[&[shard]])
+}
+
+pub fn job(id: RowId) -> Key {
+    join(Table::Job, &[&id.to_bytes()])
+}
+
+pub fn change(id: RowId) -> Key {
+    join(Table::Change, &[&id.to_bytes()])
+}
+
+pub fn changes_from(time: Timestamp) -> Key {
+    join(Table::Change, &[&time.0.to_be_bytes()])
+}
+
+pub fn row_id_of(key: &[u8]) -> Result<RowId> {
+    tail(key).map(RowId::from_bytes)
+}
+
+/// A user's, bucket's or topic's key. No tenant or name holds a zero byte.
+pub fn named(table: Table, tenant: &str, name: &str) -> Key {
+    join(table, &[tenant.as_bytes(), &[0], name.as_bytes()])
+}
+
+pub fn user(id: &UserId) -> Key {
+    named(Table::User, &id.tenant, &id.uid)
+}
+
+pub fn email(address: &str) -> Key {
+    join(Table::Email, &[address.to_lowercase().as_bytes()])
+}
+
+pub fn access_key(id: &str) -> Key {
+    join(Table::AccessKey, &[id.as_bytes()])
+}
+
+pub fn bucket(name: &Name) -> Key {
+    named(Table::Bucket, &name.tenant, &name.name)
+}
+
+pub fn topic(name: &Name) -> Key {
+    named(Table::Topic, &name.tenant, &name.name)
+}
+
+pub fn queue_full(topic: &Name) -> Key {
+    named(Table::QueueFull, &topic.tenant, &topic.name)
+}
+
+pub fn topic_of_queue_full(flag: &[u8]) -> Key {
+    join(Table::Topic, &[without_table(flag)])
+}
+
+const OBJECT_START: usize = 9;
+const ESCAPED_ZERO: u8 = 0xff;
+
+/// What the rows of every object key that starts with `prefix` start with.
+pub fn object_prefix(table: Table, bucket: BucketId, prefix: &str) -> Key {
+    let mut key = Vec::with_capacity(OBJECT_START + prefix.len() + 18);
+    key.push(table as u8);
+    key.extend_from_slice(&bucket.0.to_be_bytes());
+    for byte in prefix.bytes() {
+        key.push(byte);
+        if byte == 0 {
+            key.push(ESCAPED_ZERO);
+        }
+    }
+    key
+}
+
+/// Two zeros end the object key, and sort before any longer one: its rows stay together, in the order of keys.
+pub fn object(table: Table, bucket: BucketId, key: &str) -> Key {
+    let mut row = object_prefix(table, bucket, key);
+    row.extend_from_slice(&[0, 0]);
+    row
+}
+
+pub fn object_key_of(mut row: Key) -> Result<String> {
+    let (mut read, mut written) = (OBJECT_START, 0);
+    loop {
+        let byte = *row.get(read).ok_or_else(damaged)?;
+        if byte == 0 && row.get(read + 1) != Some(&ESCAPED_ZERO) {
+            row.truncate(written);
+            return String::from_utf8(row).map_err(|_| damaged());
+        }
+        row[written] = byte;
+        written += 1;
+        read += if byte == 0 { 2 } else { 1 };
+    }
+}
+
+/// Orders rows of different object tables among each other.
+pub fn without_table(row: &[u8]) -> &[u8] {
+    row.get(1..).unwrap_or_default()
+}
+
+pub fn head(bucket: BucketId, key: &str) -> Key {
+    object(Table::Head, bucket, key)
+}
+
+pub fn version(bucket: BucketId, key: &str, sequence: u64) -> Key {
+    let mut row = object(Table::Version, bucket, key);
+    row.extend_from_slice(&(!sequence).to_be_bytes());
+    row
+}
+
+pub fn null_version(bucket: BucketId, key: &str) -> Key {
+    object(Table::NullVersion, bucket, key)
+}
+
+pub fn inline(id: RowId) -> Key {
+    join(Table::Inline, &[&id.to_bytes()])
+}
+
+pub fn manifest(id: RowId) -> Key {
+    join(Table::Manifest, &[&id.to_bytes()])
+}
+
+pub fn upload(bucket: BucketId, key: &str, id: UploadId) -> Key {
+    let mut row = object(Table::Upload, bucket, key);
+    row.extend_from_slice(&id.0);
+    row
+}
+
+pub fn part(upload: UploadId, number: u16) -> Key {
+    join(Table::Part, &[&upload.0, &number.to_be_bytes()])
+}
+
+pub fn parts(upload: UploadId) -> KeyRange {
+    below(join(Table::Part, &[&upload.0]))
+}
+
+pub fn intent(blob: BlobId) -> Key {
+    join(Table::Intent, &[&blob.0])
+}
+
+pub fn garbage(since_millis: u64, blob: BlobId) -> Key {
+    join(Table::Garbage, &[&since_millis.to_be_bytes(), &blob.0])
+}
+
+/// Of an intent or garbage row.
+pub fn blob_of(key: &[u8]) -> Result<BlobId> {
+    tail(key).map(BlobId)
+}
+
+pub fn chunk(blob: BlobId, index: u32) -> Key {
+    join(Table::Chunk, &[&blob.0, &index.to_be_bytes()])
+}
+
+pub fn chunks(blob: BlobId) -> KeyRange {
+    below(join(Table::Chunk, &[&blob.0]))
+}
+
+pub fn blob_of_chunk(key: &[u8]) -> Result<BlobId> {
+    blob_of(&key[..key.len().saturating_sub(4)])
+}
+
+pub fn outbox(shard: u8, event: EventId) -> Key {
+    join(Table::Outbox, &[&[shard], &event.to_bytes()])
+}
+
+pub fn outbox_from(shard: u8, cursor: Timestamp) -> KeyRange {
+    join(Table::Outbox, &[&[shard], &cursor.0.to_be_bytes()])..below(join(Table::Outbox, &[&[shard]])).end
+}
+
+pub fn outbox_shard_of(key: &[u8]) -> Option<u8> {
+    key.strip_prefix(&[Table::Outbox as u8])?.first().copied()
+}
+
+/// Of an outbox row, or a row on the event, by-key or dead-letter shelf.
+pub fn event_of(key: &[u8]) -> Result<EventId> {
+    tail(key).map(EventId::from_bytes)
+}
+
+pub fn backlog(topic: TopicId) -> KeyRange {
+    below(join(Table::Backlog, &[&topic.0.to_be_bytes()]))
+}
+
+fn shelved(topic: TopicId, shelf: Shelf, first: &[u8], second: &[u8]) -> Key {
+    join(Table::Backlog, &[&topic.0.to_be_bytes(), &[shelf as u8], first, second])
+}
+
+pub fn shelf(topic: TopicId, shelf: Shelf) -> KeyRange {
+    below(shelved(topic, shelf, &[], &[]))
+}
+
+pub fn shelved_event(topic: TopicId, shelf: Shelf, event: EventId) -> Key {
+    shelved(topic, shelf, &event.to_bytes(), &[])
+}
+
+pub fn event_by_key(topic: TopicId, key: KeyHash, event: EventId) -> Key {
+    shelved(topic, Shelf::ByKey, &key.0.to_be_bytes(), &event.to_bytes())
+}
+
+pub fn events_by_key(topic: TopicId, key: KeyHash) -> KeyRange {
+    below(shelved(topic, Shelf::ByKey, &key.0.to_be_bytes(), &[]))
+}
+
+pub fn key_state(topic: TopicId, key: KeyHash) -> Key {
+    shelved(topic, Shelf::KeyState, &key.0.to_be_bytes(), &[])
+}
+
+pub fn schedule(topic: TopicId, due_millis: u64, key: KeyHash) -> Key {
+    let mut row = schedule_from(topic, key.shard(), due_millis).start;
+    row.extend_from_slice(&key.0.to_be_bytes());
+    row
+}
+
+pub fn schedule_from(topic: TopicId, shard: u8, due_millis: u64) -> KeyRange {
+    let end = below(shelved(topic, Shelf::Schedule, &[shard], &[])).end;
+    shelved(topic, Shelf::Schedule, &[shard], &due_millis.to_be_bytes())..end
+}
+
+/// When a schedule row is due, and for which key.
+pub fn schedule_of(key: &[u8]) -> Result<(u64, KeyHash)> {
+    let both = u128::from_be_bytes(tail(key)?);
+    Ok(((both >> 64) as u64, KeyHash(both as u64)))
+}
+
+pub fn queue_counts(topic: TopicId, shard: u8) -> Key {
+    join(Table::QueueCounts, &[&topic.0.to_be_bytes(), &[shard]])
+}
+
+pub fn queue_counts_of_topic(topic: TopicId) -> KeyRange {
+    below(join(Table::QueueCounts, &[&topic.0.to_be_bytes()]))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn rows_sort_as_their_object_keys_do(a in "[\\x00\\x01a/é]{0,4}", b in "[\\x00\\x01a/é]{0,4}", n: u64, m: u64) {
+            let bucket = BucketId(u64::MAX);
+            let (first, second) = (version(bucket, &a, n), version(bucket, &b, m));
+            prop_assert_eq!(first.cmp(&second), a.cmp(&b).then(m.cmp(&n)));
+            prop_assert_eq!(below(object_prefix(Table::Version, bucket, &b)).contains(&first), a.starts_with(&b));
+            prop_assert_eq!(object_key_of(first).unwrap(), a);
+        }
+    }
+}

@@ -1,0 +1,241 @@
+//! A lane commits one group of operations at a time, and its fence with each.
+
+use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bucketbell_store::{Key, Mutation, Store, StoreError, Timestamp};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::cache::DecodeCache;
+use super::fences::Fence;
+use super::writer::Doorbell;
+use super::{Reader, Record, Txn, keys};
+use crate::{Error, Result};
+
+pub const MAX_GROUP: usize = 256;
+/// TiKV gives larger transactions longer locks, which would outlast a dead gateway's leases.
+const MAX_GROUP_BYTES: usize = 1 << 20;
+const IDLE_AFTER: Duration = Duration::from_secs(3);
+const OPERATION_DEADLINE: Duration = Duration::from_secs(15);
+const SETTLE_DEADLINE: Duration = Duration::from_secs(15);
+const SETTLE_PAUSE: Duration = Duration::from_millis(50);
+const REGISTER_ATTEMPTS: usize = 5;
+
+pub struct Ticket {
+    /// The subject, and the rows to fetch.
+    pub scope: Arc<(u64, Vec<Key>)>,
+    /// Halved by each conflict, so that one contended operation cannot keep failing the rest.
+    pub largest_group: usize,
+    pub grant: oneshot::Sender<Result<Turn>>,
+}
+
+pub struct Turn {
+    pub txn: Txn,
+    pub submit: oneshot::Sender<Submission>,
+}
+
+pub struct Submission {
+    pub writes: Vec<(Key, Mutation)>,
+    pub outcome: oneshot::Sender<Outcome>,
+}
+
+#[derive(Clone)]
+pub enum Outcome {
+    Committed,
+    /// It did not fit in the group, or shares a row with an earlier member.
+    Deferred,
+    Conflict {
+        group: usize,
+    },
+    Failed(Error),
+}
+
+pub struct Lane {
+    store: Arc<dyn Store>,
+    cache: Arc<DecodeCache>,
+    doorbell: Arc<Doorbell>,
+    fence: Key,
+    waiting: VecDeque<Ticket>,
+    registered: bool,
+}
+
+impl Lane {
+    pub fn new(store: Arc<dyn Store>, cache: Arc<DecodeCache>, doorbell: Arc<Doorbell>, fence: Key) -> Self {
+        Self { store, cache, doorbell, fence, waiting: VecDeque::new(), registered: false }
+    }
+
+    pub async fn run(mut self, mut queue: mpsc::Receiver<Ticket>) {
+        loop {
+            if self.waiting.is_empty() {
+                let next =
+                    if self.registered { timeout(IDLE_AFTER, queue.recv()).await } else { Ok(queue.recv().await) };
+                match next {
+                    Ok(Some(ticket)) => self.waiting.push_back(ticket),
+                    Ok(None) => return,
+                    Err(_) => self.unregister().await,
+                }
+            }
+            while self.waiting.len() < 4 * MAX_GROUP
+                && let Ok(ticket) = queue.try_recv()
+            {
+                self.waiting.push_back(ticket);
+            }
+            let group = self.take_group();
+            if !group.is_empty() {
+                self.commit_group(group).await;
+            }
+        }
+    }
+
+    fn take_group(&mut self) -> Vec<Ticket> {
+        let (mut group, mut subjects, mut largest) = (Vec::new(), HashSet::new(), MAX_GROUP);
+        for ticket in std::mem::take(&mut self.waiting) {
+            if ticket.grant.is_closed() {
+                continue;
+            }
+            if group.len() < largest.min(ticket.largest_group) && subjects.insert(ticket.scope.0) {
+                largest = largest.min(ticket.largest_group);
+                group.push(ticket);
+            } else {
+                self.waiting.push_back(ticket);
+            }
+        }
+        group
+    }
+
+    async fn commit_group(&mut self, group: Vec<Ticket>) {
+        let (reader, mut fence) = match self.begin(&group).await {
+            Ok(begun) => begun,
+            Err(error) => return group.into_iter().for_each(|ticket| drop(ticket.grant.send(Err(error.clone())))),
+        };
+        let (mut writes, members) = merge(run_operations(&reader, group).await);
+        if members.is_empty() {
+            return;
+        }
+        let shards = writes.iter().filter(|(_, mutation)| matches!(mutation, Mutation::Put(_)));
+        let shards = shards.filter_map(|(key, _)| keys::outbox_shard_of(key)).fold(0, |all, shard| all | 1 << shard);
+        let started = reader.started();
+        (fence.passed, fence.last_commit) = (started.0, started.0);
+        if shards != 0 {
+            fence.last_event = started.0;
+        }
+        let commit = async {
+            writes.insert(0, (self.fence.clone(), Mutation::Put(fence.encode()?)));
+            match reader.transaction().commit(writes).await {
+                Ok(()) => Ok(true),
+                Err(StoreError::Conflict) => Ok(false),
+                Err(unknown @ StoreError::Unknown(_)) => self.settle(started).await.ok_or(unknown.into()),
+                Err(error) => Err(Error::from(error)),
+            }
+        };
+        let outcome = match commit.await {
+            Ok(true) => Outcome::Committed,
+            Ok(false) => Outcome::Conflict { group: members.len() },
+            // Split as after a conflict, so that the deletions in the group can still free space.
+            Err(error) if error.code == crate::Code::InsufficientCapacity && members.len() > 1 => {
+                Outcome::Conflict { group: 1 }
+            }
+            Err(error) => Outcome::Failed(error),
+        };
+        if shards != 0 {
+            self.doorbell.ring(shards);
+        }
+        members.into_iter().for_each(|member| drop(member.send(outcome.clone())));
+    }
+
+    /// A snapshot in which our fence exists, so that whoever waits for the fences knows of this lane.
+    async fn begin(&mut self, group: &[Ticket]) -> Result<(Reader, Fence)> {
+        let mut failure = StoreError::Conflict;
+        for _ in 0..REGISTER_ATTEMPTS {
+            let rows = group.iter().flat_map(|ticket| &ticket.scope.1).chain([&self.fence]).cloned().collect();
+            let reader = Reader::new(self.store.begin().await?, self.cache.clone(), rows).await?;
+            self.registered = true;
+            if let Some(fence) = reader.get(&self.fence).await? {
+                return Ok((reader, fence));
+            }
+            let now = reader.started().0;
+            let fence = Fence { passed: now, last_commit: now, last_event: 0 }.encode()?;
+            match reader.transaction().commit(vec![(self.fence.clone(), Mutation::Put(fence))]).await {
+                Ok(()) => {}
+                Err(error @ (StoreError::Conflict | StoreError::Unknown(_))) => failure = error,
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Err(StoreError::Unavailable(format!("a lane cannot register: {failure}")).into())
+    }
+
+    /// Whether the commit begun at `started` happened. "No" is said only once it no longer can.
+    async fn settle(&self, started: Timestamp) -> Option<bool> {
+        let deadline = Instant::now() + SETTLE_DEADLINE;
+        let attempt = async || -> Result<Option<bool>> {
+            let transaction = self.store.begin().await?;
+            let Some(value) = transaction.get(&self.fence).await? else { return Ok(None) };
+            let fence = Fence::decode(&value)?;
+            if fence.last_commit == started.0 {
+                return Ok(Some(true));
+            }
+            let fence = Fence { passed: transaction.started().0, ..fence }.encode()?;
+            transaction.commit(vec![(self.fence.clone(), Mutation::Put(fence))]).await?;
+            Ok(Some(false))
+        };
+        while Instant::now() < deadline {
+            match attempt().await {
+                Ok(settled) => return settled,
+                Err(_) => sleep(SETTLE_PAUSE).await,
+            }
+        }
+        None
+    }
+
+    /// An idle fence would hold back every cursor. One that is left behind is swept up as a dead lane's.
+    async fn unregister(&mut self) {
+        self.registered = false;
+        if let Ok(transaction) = self.store.begin().await {
+            let _ = transaction.commit(vec![(self.fence.clone(), Mutation::Delete)]).await;
+        }
+    }
+}
+
+/// The operations run side by side, each in the task of its own request.
+async fn run_operations(reader: &Reader, group: Vec<Ticket>) -> Vec<Submission> {
+    let mut running = Vec::with_capacity(group.len());
+    for (index, ticket) in (0..).zip(group) {
+        let (submit, submitted) = oneshot::channel();
+        let _ = ticket.grant.send(Ok(Turn { txn: Txn::new(reader.clone(), index), submit }));
+        running.push(submitted);
+    }
+    let mut submissions = Vec::with_capacity(running.len());
+    let gather = async {
+        for submitted in running {
+            submissions.extend(submitted.await);
+        }
+    };
+    let _ = timeout_at(Instant::now() + OPERATION_DEADLINE, gather).await;
+    submissions
+}
+
+fn merge(submissions: Vec<Submission>) -> (Vec<(Key, Mutation)>, Vec<oneshot::Sender<Outcome>>) {
+    let (mut taken, mut bytes) = (HashSet::new(), 0);
+    let mut admit = |submission: &'_ Submission, taken: &mut HashSet<Key>| {
+        let fits = bytes < MAX_GROUP_BYTES && submission.writes.iter().all(|(key, _)| !taken.contains(key));
+        if fits {
+            for (key, mutation) in &submission.writes {
+                bytes += key.len() + if let Mutation::Put(value) = mutation { value.len() } else { 0 };
+                taken.insert(key.clone());
+            }
+        }
+        fits
+    };
+    let (mut writes, mut members) = (Vec::new(), Vec::new());
+    for submission in submissions {
+        if admit(&submission, &mut taken) {
+            writes.extend(submission.writes);
+            members.push(submission.outcome);
+        } else {
+            let _ = submission.outcome.send(Outcome::Deferred);
+        }
+    }
+    (writes, members)
+}

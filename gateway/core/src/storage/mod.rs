@@ -1,0 +1,21 @@
+//! Typed rows and shared commits, on top of the store trait.
+
+mod cache;
+mod codec;
+mod fences;
+mod format;
+pub mod keys;
+mod lane;
+mod reader;
+mod txn;
+mod walk;
+mod writer;
+
+pub use codec::Record;
+pub(crate) use codec::{named_records, positional_records};
+pub use fences::Fences;
+pub use format::open_format;
+pub use reader::Reader;
+pub use txn::{RowId, Txn};
+pub use walk::Walk;
+pub use writer::{Database, Scope};

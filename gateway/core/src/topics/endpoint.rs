@@ -1,0 +1,176 @@
+//! Where a topic sends, in checked fields. No attribute reaches a client library as text.
+
+use bucketbell_settings::Secret;
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+use super::attributes::Fields;
+use crate::{Code, Result};
+
+const MAX_BROKERS: usize = 32;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Endpoint {
+    /// Host and port. An IPv6 address has no brackets. Only Kafka has more than one.
+    pub servers: Vec<(String, u16)>,
+    pub protocol: Protocol,
+    pub credentials: Option<Credentials>,
+    /// `None` is plaintext.
+    pub tls: Option<Trust>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Protocol {
+    /// The URL has no credentials, but its path may hold a token.
+    Http {
+        url: Secret,
+        cloudevents: bool,
+    },
+    Kafka {
+        ack: AckLevel,
+        mechanism: Mechanism,
+    },
+    Amqp {
+        vhost: String,
+        exchange: String,
+        ack: AckLevel,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum AckLevel {
+    None,
+    Broker,
+    Routable,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Mechanism {
+    Plain,
+    ScramSha256,
+    ScramSha512,
+    Gssapi,
+    OauthBearer,
+}
+
+impl Mechanism {
+    const ALL: [Self; 5] = [Self::Plain, Self::ScramSha256, Self::ScramSha512, Self::Gssapi, Self::OauthBearer];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Plain => "PLAIN",
+            Self::ScramSha256 => "SCRAM-SHA-256",
+            Self::ScramSha512 => "SCRAM-SHA-512",
+            Self::Gssapi => "GSSAPI",
+            Self::OauthBearer => "OAUTHBEARER",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Credentials {
+    pub user: Secret,
+    pub password: Secret,
+}
+
+/// With neither CA, the system's are trusted.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Trust {
+    pub verify: bool,
+    pub ca_location: Option<String>,
+    pub ca_pem: Option<String>,
+}
+
+fn decoded(text: &str) -> String {
+    percent_decode_str(text).decode_utf8_lossy().into_owned()
+}
+
+fn server(url: &Url, default_port: u16) -> Option<(String, u16)> {
+    let host = url.host_str()?.trim_matches(['[', ']']);
+    let plain = crate::model::is_word(host, 1..=253, ".-_:");
+    plain.then(|| (host.to_owned(), url.port().unwrap_or(default_port)))
+}
+
+fn brokers(list: &str) -> Option<Vec<(String, u16)>> {
+    let broker = |text: &str| {
+        let url = Url::parse(&format!("kafka://{}", text.trim())).ok()?;
+        server(&url, 9092).filter(|_| !text.contains(['@', '/', '?', '#']))
+    };
+    list.split(',').map(broker).collect::<Option<Vec<_>>>().filter(|all| all.len() <= MAX_BROKERS)
+}
+
+fn credentials(fields: Fields<'_>, url: &Url) -> Result<Option<Credentials>> {
+    let part = |name: &str, in_url: &str| fields.text(name).map_or_else(|| decoded(in_url), str::to_owned);
+    let (user, password) = (part("user-name", url.username()), part("password", url.password().unwrap_or_default()));
+    if [&user, &password].iter().any(|text| text.contains(char::is_control)) {
+        return Err(
+            Code::InvalidArgument.because("the attributes user-name and password may hold no control character")
+        );
+    }
+    Ok((!user.is_empty() || !password.is_empty()).then(|| Credentials { user: user.into(), password: password.into() }))
+}
+
+impl Endpoint {
+    pub(crate) fn wants_cloudevents(&self) -> bool {
+        matches!(self.protocol, Protocol::Http { cloudevents: true, .. })
+    }
+
+    /// Checks every attribute, also those that this kind of endpoint does not use.
+    pub(super) fn parse(fields: Fields<'_>) -> Result<Option<Self>> {
+        let levels = [("none", AckLevel::None), ("broker", AckLevel::Broker), ("routable", AckLevel::Routable)];
+        let kafka_ack = fields.choice("kafka-ack-level", &levels[..2])?.unwrap_or(AckLevel::Broker);
+        let amqp_ack = fields.choice("amqp-ack-level", &levels)?.unwrap_or(AckLevel::Broker);
+        let mechanism =
+            fields.choice("mechanism", &Mechanism::ALL.map(|one| (one.name(), one)))?.unwrap_or(Mechanism::Plain);
+        let more_brokers = fields.parsed("kafka-brokers", "up to 32 of host[:port], with commas between", brokers)?;
+        let exchange =
+            fields.parsed("amqp-exchange", "at most 255 bytes", |text| (text.len() <= 255).then_some(text))?;
+        let (cloudevents, use_ssl) = (fields.flag("cloudevents")? == Some(true), fields.flag("use-ssl")? == Some(true));
+        let trust = Trust {
+            verify: fields.flag("verify-ssl")?.unwrap_or(true),
+            ca_location: fields.text("ca-location").map(str::to_owned),
+            ca_pem: fields.text("ca-pem").map(str::to_owned),
+        };
+        let address = fields.parsed("push-endpoint", "an http, https, amqp, amqps or kafka URL", |text| {
+            let url = Url::parse(text).ok().filter(|_| text.len() <= 4096)?;
+            let schemes = [
+                ("http", 80, false),
+                ("https", 443, true),
+                ("amqp", 5672, false),
+                ("amqps", 5671, true),
+                ("kafka", 9092, use_ssl),
+            ];
+            let (_, port, secure) = schemes.into_iter().find(|(scheme, ..)| *scheme == url.scheme())?;
+            Some((server(&url, port)?, secure, url))
+        })?;
+        let Some((first, secure, mut url)) = address else { return Ok(None) };
+        let (mut servers, credentials) = (vec![first], credentials(fields, &url)?);
+        let protocol = match url.scheme() {
+            "kafka" => {
+                servers.extend(more_brokers.unwrap_or_default());
+                Protocol::Kafka { ack: kafka_ack, mechanism }
+            }
+            "amqp" | "amqps" => {
+                let missing =
+                    || Code::InvalidArgument.because("an AMQP push-endpoint needs the attribute amqp-exchange");
+                let vhost = Some(decoded(url.path().trim_start_matches('/'))).filter(|name| !name.is_empty());
+                crate::ensure!(
+                    vhost.as_ref().is_none_or(|name| name.len() <= 255),
+                    InvalidArgument,
+                    "the push-endpoint's vhost is too long"
+                );
+                Protocol::Amqp {
+                    vhost: vhost.unwrap_or("/".into()),
+                    exchange: exchange.ok_or_else(missing)?.to_owned(),
+                    ack: amqp_ack,
+                }
+            }
+            _ => {
+                let _ = (url.set_username(""), url.set_password(None));
+                url.set_fragment(None);
+                Protocol::Http { url: url.into(), cloudevents }
+            }
+        };
+        Ok(Some(Self { servers, protocol, credentials, tls: secure.then_some(trust) }))
+    }
+}

@@ -1,0 +1,222 @@
+//! Topics, as SNS calls and manifests change them.
+
+mod attributes;
+mod endpoint;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub use attributes::{TopicSettings, masked};
+use bucketbell_settings::Claim;
+pub use endpoint::{AckLevel, Credentials, Endpoint, Mechanism, Protocol, Trust};
+
+use crate::access::{Context, authorize_topic};
+use crate::buckets::{Applied, take_claim};
+use crate::feed::{Changed, log_change};
+use crate::jobs::Job;
+use crate::model::{Attributes, Name, Topic, TopicId, UserId, check_tenant};
+use crate::paging::PageQuery;
+use crate::storage::keys::{self, Table};
+use crate::storage::{Reader, Scope, Txn};
+use crate::users::load_user;
+use crate::{Code, Detail, Node, Page, Result, ensure};
+
+const SNS_PAGE: usize = 100;
+const MAX_ALLOWED_TENANTS: usize = 1000;
+
+/// A topic as a manifest declares it.
+pub struct DeclaredTopic {
+    pub claim: Claim,
+    /// An empty value unsets.
+    pub attributes: Attributes,
+    /// For a new topic only.
+    pub defaults: BTreeMap<String, String>,
+    pub allowed_tenants: Option<Vec<String>>,
+}
+
+pub(crate) async fn load_topic(reader: &Reader, name: &Name) -> Result<Arc<Topic>> {
+    name.check_as_topic()?;
+    reader
+        .get_shared(&keys::topic(name))
+        .await?
+        .ok_or_else(|| Code::NoSuchTopic.because(format!("there is no topic {name}")))
+}
+
+impl Node {
+    fn blank_topic(&self, name: &Name, owner: &UserId) -> Topic {
+        let (claim, attributes, allowed_tenants, settings) = Default::default();
+        Topic {
+            id: TopicId(self.entropy.id()),
+            name: name.clone(),
+            owner: owner.clone(),
+            claim,
+            attributes,
+            allowed_tenants,
+            settings,
+        }
+    }
+
+    /// `edit` gets the topic if there is one, and leaves what should be there.
+    async fn edit_topic<T>(&self, name: &Name, edit: impl Fn(&mut Option<Topic>) -> Result<T>) -> Result<T> {
+        name.check_as_topic()?;
+        let edit = &edit;
+        let write = |txn: Txn| async move {
+            let before: Option<Topic> = txn.get(&keys::topic(name)).await?;
+            let mut after = before.clone();
+            let value = edit(&mut after)?;
+            match (before, after) {
+                (before, after) if before == after => return Ok(value),
+                (_, Some(topic)) => {
+                    let endpoint = TopicSettings::parse(&topic.attributes)?.endpoint;
+                    let usable = endpoint.map_or(Ok(()), |endpoint| self.transport.check(&endpoint));
+                    usable.map_err(|cause| Code::InvalidArgument.because(cause))?;
+                    txn.put(keys::topic(name), &topic)?;
+                }
+                (Some(topic), None) => {
+                    txn.delete(keys::topic(name));
+                    Job::DiscardQueue { topic: topic.id, name: name.clone() }.add(&txn)?;
+                }
+                (None, None) => {}
+            }
+            log_change(&txn, Changed::Topic(name.clone())).map(|()| value)
+        };
+        self.write_settings(Scope::of(keys::topic(name)), write).await
+    }
+
+    fn check_channel(&self, context: &Context, attributes: &Attributes, code: Code) -> Result<()> {
+        if attributes::has_secret(attributes) && !context.facts.secure && !self.config.allow_cleartext_secrets {
+            return Err(code
+                .because("a topic that holds a user name or password is handled over HTTPS only")
+                .with(Detail::Cleartext));
+        }
+        Ok(())
+    }
+
+    /// For an existing name it replaces the attributes, and keeps the owner and the queue.
+    pub async fn create_topic(&self, context: &Context, name: &str, mut attributes: Attributes) -> Result<Name> {
+        let user = &context.require_user()?.id;
+        let name = Name::new(&user.tenant, name);
+        attributes.retain(|_, value| !value.expose().is_empty());
+        self.check_channel(context, &attributes, Code::InvalidArgument)?;
+        self.edit_topic(&name, |slot| {
+            slot.iter().try_for_each(|topic| authorize_topic(context, topic, "sns:CreateTopic"))?;
+            slot.get_or_insert_with(|| self.blank_topic(&name, user)).attributes.clone_from(&attributes);
+            Ok(())
+        })
+        .await?;
+        Ok(name)
+    }
+
+    pub async fn topic(&self, context: &Context, name: &Name) -> Result<Arc<Topic>> {
+        let topic = load_topic(&context.reader, name).await?;
+        authorize_topic(context, &topic, "sns:GetTopicAttributes")?;
+        self.check_channel(context, &topic.attributes, Code::AccessDenied)?;
+        Ok(topic)
+    }
+
+    /// The topics of the caller's tenant that it may read.
+    pub async fn list_topics(&self, context: &Context, after: &str) -> Result<Page<Topic>> {
+        let tenant = context.require_user()?.id.tenant.as_str();
+        let query = PageQuery {
+            table: Table::Topic,
+            tenant: Some((tenant, "")),
+            after: Some((tenant, after)),
+            limit: SNS_PAGE,
+        };
+        let readable =
+            |topic: Topic| authorize_topic(context, &topic, "sns:GetTopicAttributes").is_ok().then_some(topic);
+        let page = query.run(&context.reader, readable).await?;
+        page.items.iter().try_for_each(|topic| self.check_channel(context, &topic.attributes, Code::AccessDenied))?;
+        Ok(page)
+    }
+
+    /// An empty value unsets the attribute.
+    pub async fn set_topic_attribute(
+        &self,
+        context: &Context,
+        name: &Name,
+        attribute: &str,
+        value: &str,
+    ) -> Result<()> {
+        attributes::check_settable(attribute)?;
+        let changes = Attributes::from([(attribute.to_owned(), value.into())]);
+        self.check_channel(context, &changes, Code::InvalidArgument)?;
+        self.edit_topic(name, |slot| {
+            let topic = slot.as_mut().ok_or_else(|| Code::NoSuchTopic.because(format!("there is no topic {name}")))?;
+            authorize_topic(context, topic, "sns:SetTopicAttributes")?;
+            attributes::update(&mut topic.attributes, &changes);
+            Ok(())
+        })
+        .await
+    }
+
+    pub async fn delete_topic(&self, context: &Context, name: &Name) -> Result<()> {
+        self.edit_topic(name, |slot| {
+            slot.take().iter().try_for_each(|topic| authorize_topic(context, topic, "sns:DeleteTopic"))
+        })
+        .await
+    }
+
+    pub async fn topic_by_name(&self, name: &Name) -> Result<Arc<Topic>> {
+        load_topic(&self.database.read().await?, name).await
+    }
+
+    pub async fn all_topics(&self, tenant: Option<&str>, after: Option<&Name>) -> Result<Page<Topic>> {
+        let after = after.map(|name| (name.tenant.as_str(), name.name.as_str()));
+        let query = PageQuery { table: Table::Topic, tenant: tenant.map(|tenant| (tenant, "")), after, limit: 500 };
+        query.run(&self.database.read().await?, Some).await
+    }
+
+    /// Creates or adopts the topic and applies the attributes, in one transaction.
+    pub async fn apply_topic(&self, name: &Name, declared: &DeclaredTopic) -> Result<Applied<Topic>> {
+        declared
+            .attributes
+            .keys()
+            .chain(declared.defaults.keys())
+            .try_for_each(|attribute| attributes::check_settable(attribute))?;
+        let tenants = declared.allowed_tenants.as_deref().unwrap_or_default();
+        ensure!(
+            tenants.len() <= MAX_ALLOWED_TENANTS,
+            InvalidArgument,
+            "a topic allows at most {MAX_ALLOWED_TENANTS} tenants"
+        );
+        tenants.iter().try_for_each(|tenant| check_tenant(tenant))?;
+        let user = load_user(&self.database.read().await?, &UserId::new(&name.tenant, &declared.claim.uid)).await?;
+        self.edit_topic(name, |slot| {
+            let created = slot.is_none();
+            let topic = slot.get_or_insert_with(|| {
+                let attributes = declared.defaults.iter().map(|(name, value)| (name.clone(), value.into())).collect();
+                Topic { attributes, ..self.blank_topic(name, &user.identity.id) }
+            });
+            let mut changed =
+                Vec::from_iter(take_claim(&mut topic.claim, &declared.claim)?.then(|| "claim".to_owned()));
+            changed.extend(attributes::update(&mut topic.attributes, &declared.attributes));
+            if let Some(tenants) = declared.allowed_tenants.clone().filter(|tenants| *tenants != topic.allowed_tenants)
+            {
+                topic.allowed_tenants = tenants;
+                changed.push("allowed_tenants".into());
+            }
+            Ok(Applied { created, changed, live: topic.clone() })
+        })
+        .await
+    }
+
+    pub async fn release_topic(&self, name: &Name, claimant: &str) -> Result<()> {
+        self.edit_topic(name, |slot| {
+            slot.iter_mut().for_each(|topic| drop(topic.claim.take_if(|claim| claim.claimant == claimant)));
+            Ok(())
+        })
+        .await
+    }
+
+    /// With a claimant, only its topic goes.
+    pub async fn remove_topic(&self, name: &Name, claimant: Option<&str>) -> Result<()> {
+        self.edit_topic(name, |slot| {
+            slot.take_if(|topic| {
+                claimant.is_none() || topic.claim.as_ref().map(|claim| claim.claimant.as_str()) == claimant
+            });
+            Ok(())
+        })
+        .await
+    }
+}
