@@ -1,0 +1,87 @@
+//! Sends events to HTTP, Kafka and AMQP endpoints. Endpoints are user input, so every address passes the guard.
+
+mod amqp;
+mod guard;
+mod http;
+mod kafka;
+mod pool;
+mod trust;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bucketbell_core::delivery::{Message, SendError, Transport};
+use bucketbell_core::topics::{Endpoint, Protocol};
+pub use guard::Guard;
+pub use kafka::Kerberos;
+pub use trust::crypto_provider;
+
+use crate::pool::Pool;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const SEND_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// What the gateway's operator allows topics to do.
+#[derive(Debug, Default)]
+pub struct PushConfig {
+    pub guard: Guard,
+    /// The only folder that `ca-location` may point into.
+    pub ca_dir: Option<PathBuf>,
+    pub kerberos: Option<Kerberos>,
+}
+
+pub struct Push {
+    config: Arc<PushConfig>,
+    http: Pool<http::Webhook>,
+    kafka: Pool<kafka::Producer>,
+    amqp: Pool<amqp::Publisher>,
+}
+
+impl Push {
+    /// Call it inside a Tokio runtime, where it closes idle connections.
+    pub fn new(config: PushConfig) -> Self {
+        // A Kafka producer costs threads, and an AMQP connection one.
+        Self { config: Arc::new(config), http: Pool::new(4096), kafka: Pool::new(256), amqp: Pool::new(256) }
+    }
+}
+
+#[async_trait]
+impl Transport for Push {
+    fn check(&self, endpoint: &Endpoint) -> Result<(), String> {
+        for address in endpoint.servers.iter().filter_map(|(host, _)| host.parse().ok()) {
+            self.config.guard.check(address).map_err(|refusal| format!("push-endpoint: {refusal}"))?;
+        }
+        if let Some(trust) = &endpoint.tls {
+            trust::authorities(trust, self.config.ca_dir.as_deref())?;
+        }
+        kafka::check(endpoint, &self.config)
+    }
+
+    async fn send(&self, endpoint: &Arc<Endpoint>, message: Message) -> Result<(), SendError> {
+        let config = &self.config;
+        match &endpoint.protocol {
+            Protocol::Http { url, .. } => {
+                let open = async { http::Webhook::new(endpoint, url.expose(), config) };
+                self.http.with(endpoint, open, |webhook| async move { webhook.post(message).await }).await
+            }
+            Protocol::Kafka { ack, mechanism } => {
+                let open = kafka::Producer::connect(endpoint, *ack, *mechanism, message.destination.clone(), config);
+                self.kafka.with(endpoint, open, |producer| async move { producer.produce(message).await }).await
+            }
+            Protocol::Amqp { vhost, exchange, ack } => {
+                let open = amqp::Publisher::connect(endpoint, vhost, exchange, *ack, config);
+                self.amqp.with(endpoint, open, |publisher| async move { publisher.publish(message).await }).await
+            }
+        }
+    }
+}
+
+/// An error with its causes, since the outermost one often says only "connect".
+fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+    let mut causes: Vec<String> =
+        std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect();
+    causes.dedup_by(|inner, outer| outer.contains(inner.as_str()));
+    causes.join(": ")
+}
