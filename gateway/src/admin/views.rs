@@ -1,0 +1,113 @@
+//! The services' records as the admin API shows them.
+
+use bucketbell_admin::*;
+use bucketbell_core::blobs::Findings;
+use bucketbell_core::buckets::declared_settings;
+use bucketbell_core::delivery::{QueueStats, Queued};
+use bucketbell_core::feed::{Changed, FeedPage};
+use bucketbell_core::model::{AccessKey, Bucket, BucketState, Name, Rule, Topic, User};
+use bucketbell_core::time;
+use bucketbell_core::topics::masked;
+
+pub fn marker(name: &Name) -> String {
+    format!("{}:{}", name.tenant, name.name)
+}
+
+pub fn page<R, T>(page: bucketbell_core::Page<R>, view: impl Fn(&R) -> T, marker: impl Fn(&R) -> String) -> Page<T> {
+    Page { items: page.items.iter().map(view).collect(), next: page.items.last().filter(|_| page.more).map(marker) }
+}
+
+pub fn applied<R, T>(applied: bucketbell_core::buckets::Applied<R>, view: impl Fn(&R) -> T) -> Applied<T> {
+    Applied { created: applied.created, live: view(&applied.live), changed: applied.changed }
+}
+
+pub fn user(User { identity, email, keys }: User) -> UserInfo {
+    let key = |AccessKey { id, secret, user, subuser }| KeyInfo {
+        user: subuser.map_or_else(|| user.id.to_string(), |subuser| format!("{}:{subuser}", user.id)),
+        access_key: id,
+        secret_key: secret,
+    };
+    let keys = keys.into_iter().map(key).collect();
+    UserInfo {
+        user_id: identity.id.to_string(),
+        tenant: identity.id.tenant,
+        display_name: identity.display_name,
+        email,
+        keys,
+    }
+}
+
+pub fn rule(rule: &Rule) -> RuleInfo {
+    RuleInfo { rule: rule.definition.clone(), claimant: rule.claimant.clone() }
+}
+
+pub fn bucket(bucket: &Bucket) -> BucketInfo {
+    BucketInfo {
+        tenant: bucket.name.tenant.clone(),
+        name: bucket.name.name.clone(),
+        id: bucket.id.to_string(),
+        owner: bucket.owner.id.to_string(),
+        created: time::iso(bucket.created),
+        placement: bucket.placement.clone(),
+        claim: bucket.claim.clone(),
+        settings: declared_settings(bucket),
+        rules: bucket.rules.iter().map(rule).collect(),
+        purge: match &bucket.state {
+            BucketState::Active | BucketState::Deleting(_) => None,
+            BucketState::Purging => Some(PurgeState::Running),
+            BucketState::PurgeRefused(reason) => Some(PurgeState::Refused { reason: reason.clone() }),
+        },
+    }
+}
+
+pub fn topic(topic: &Topic, region: &str) -> TopicInfo {
+    TopicInfo {
+        tenant: topic.name.tenant.clone(),
+        name: topic.name.name.clone(),
+        arn: topic.name.topic_arn(region),
+        owner: topic.owner.to_string(),
+        claim: topic.claim.clone(),
+        attributes: masked(&topic.attributes),
+        has_secret: topic.has_secret(),
+        allowed_tenants: topic.allowed_tenants.clone(),
+    }
+}
+
+pub fn stats(stats: QueueStats) -> TopicStats {
+    let (last_error_time, last_error) = stats.last_error.map(|(millis, text)| (time::iso(millis), text)).unzip();
+    TopicStats {
+        backlog: stats.backlog,
+        backlog_bytes: stats.backlog_bytes,
+        dead_letters: stats.dead_letters,
+        oldest_age_seconds: stats.oldest_age_millis.map(|millis| millis / 1000),
+        full: stats.full,
+        failing: stats.failing,
+        last_error,
+        last_error_time,
+    }
+}
+
+pub fn queued(Queued { id, attempts, last_error, record }: Queued) -> QueuedEvent {
+    QueuedEvent { id, attempts, last_error, record: serde_json::from_slice(&record).unwrap_or_default() }
+}
+
+pub fn changes(page: FeedPage) -> Changes {
+    let change = |changed| {
+        let (kind, Name { tenant, name }) = match changed {
+            Changed::Bucket(name) => (ChangeKind::Bucket, name),
+            Changed::Topic(name) => (ChangeKind::Topic, name),
+        };
+        Change { kind, tenant, name }
+    };
+    Changes {
+        changes: page.changes.into_iter().map(change).collect(),
+        cursor: page.cursor.to_string(),
+        resync: page.resync,
+    }
+}
+
+pub fn findings(
+    Findings { versions, blobs, missing_count, missing, orphaned_count, orphaned }: Findings,
+) -> CheckReport {
+    CheckReport { versions_checked: versions, blobs_checked: blobs, missing_count, orphaned_count, missing, orphaned }
+}

@@ -1,0 +1,183 @@
+//! Signatures: who sent a request, and whether its headers and body are what they signed.
+
+mod chunked;
+mod payload;
+pub mod v2;
+pub mod v4;
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use bucketbell_core::access::{Context, Facts};
+use bucketbell_core::{Code, Error, Result, ensure};
+use futures::StreamExt;
+use http::{HeaderName, HeaderValue};
+pub use payload::{Body, checksum_header, expected_checksum};
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+use crate::gateway::Api;
+use crate::http::{Head, RawBody, collect};
+
+const MAX_SKEW: Duration = Duration::from_secs(15 * 60);
+const MAX_PRESIGNED: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+/// A body that must be read before its signature can be checked.
+const MAX_HASHED_BODY: usize = 512 << 10;
+const CONTENT_SHA256: &str = "x-amz-content-sha256";
+/// The CRC32 of no bytes. Some SDKs put it in every presigned URL, not knowing the body.
+const PLACEHOLDER_CHECKSUM: (&str, &str) = ("x-amz-checksum-crc32", "AAAAAA==");
+
+pub enum Signature {
+    V2(v2::Signature),
+    V4(v4::Signature),
+}
+
+impl Signature {
+    pub fn parse(head: &Head) -> Result<Option<Self>> {
+        let in_query = ["X-Amz-Algorithm", "X-Amz-Signature", "X-Amz-Credential"]
+            .iter()
+            .any(|name| head.query.get(name).is_some());
+        let in_old_query = ["AWSAccessKeyId", "Signature"].iter().any(|name| head.query.get(name).is_some());
+        let header = head.header("authorization").filter(|text| !text.is_empty());
+        let signature = match (header, in_query, in_old_query) {
+            (None, false, false) => return Ok(None),
+            (None, true, false) => Self::V4(v4::Signature::from_query(&head.query)?),
+            (None, false, true) => Self::V2(v2::Signature::from_query(&head.query)?),
+            (Some(header), false, false) => match header.split_once(' ') {
+                Some((v4::ALGORITHM, fields)) => Self::V4(v4::Signature::from_header(fields, head)?),
+                Some(("AWS", pair)) => Self::V2(v2::Signature::from_header(pair)?),
+                Some(("AWS4-ECDSA-P256-SHA256", _)) => {
+                    return Err(Code::NotImplemented.because("SigV4a is not supported"));
+                }
+                _ => return Err(Code::InvalidArgument.because("the Authorization header is neither SigV4 nor SigV2")),
+            },
+            _ => return Err(Code::InvalidArgument.because("the request is signed in more than one way")),
+        };
+        Ok(Some(signature))
+    }
+
+    pub fn access_key(&self) -> &str {
+        match self {
+            Self::V2(signature) => &signature.access_key,
+            Self::V4(signature) => &signature.credential.access_key,
+        }
+    }
+
+    fn is_presigned(&self) -> bool {
+        matches!(
+            self,
+            Self::V2(v2::Signature { expires: Some(_), .. }) | Self::V4(v4::Signature { lifetime: Some(_), .. })
+        )
+    }
+}
+
+pub fn now_seconds() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
+}
+
+/// Unix seconds from an RFC 2822 date, which covers both `GMT` and `+0000`.
+fn parse_date(text: &str) -> Option<u64> {
+    let parser = jiff::fmt::rfc2822::DateTimeParser::new().relaxed_weekday(true);
+    u64::try_from(parser.parse_timestamp(text.replace(" UTC", " GMT")).ok()?.as_second()).ok()
+}
+
+fn check_skew(signed_at: u64, now: u64) -> Result<()> {
+    ensure!(
+        signed_at.abs_diff(now) <= MAX_SKEW.as_secs(),
+        RequestTimeTooSkewed,
+        "the request's time is over 15 minutes from the gateway's"
+    );
+    Ok(())
+}
+
+fn undated() -> Error {
+    Code::AccessDenied.because("a signed request needs a valid Date or x-amz-date header")
+}
+
+pub fn same(one: &str, other: &str) -> bool {
+    one.as_bytes().ct_eq(other.as_bytes()).into()
+}
+
+pub fn mismatch() -> Error {
+    Code::SignatureDoesNotMatch
+        .because("the signature does not match: check the secret key and how the request is signed")
+}
+
+/// For policies that ask how a request was signed.
+pub fn note_signature(facts: &mut Facts, version: &str, place: &str) {
+    facts.values.extend([("s3:signatureversion".into(), version.into()), ("s3:authtype".into(), place.into())]);
+}
+
+/// Presigners move `x-amz-*` headers into the query, where they must have the same effect.
+fn adopt_query_headers(head: &mut Head) -> Result<()> {
+    for (name, value) in &head.query.0 {
+        let name = name.to_ascii_lowercase();
+        let signs = v4::QUERY_FIELDS.iter().any(|field| field.eq_ignore_ascii_case(&name));
+        if name.starts_with("x-amz-") && !signs && (name.as_str(), value.as_str()) != PLACEHOLDER_CHECKSUM {
+            let header = HeaderName::try_from(&name).ok().zip(HeaderValue::try_from(value).ok());
+            let bad = || Code::InvalidArgument.because(format!("the parameter {name:?} cannot stand for a header"));
+            let (header, value) = header.ok_or_else(bad)?;
+            head.headers.try_insert(header, value).map_err(|_| bad())?;
+        }
+    }
+    Ok(())
+}
+
+/// Sets the context's signer and facts. The body that it gives fails if it is not the one that was signed.
+pub async fn authenticate(
+    head: &mut Head,
+    context: &mut Context,
+    signature: Option<Signature>,
+    raw: RawBody,
+    api: Api,
+) -> Result<Body> {
+    let (mut bytes, mut chunk_signer) = (raw.into_stream(), None);
+    (context.facts.source_ip, context.facts.secure) = (Some(head.peer.address), head.peer.secure);
+    let has_token =
+        head.headers.contains_key("x-amz-security-token") || head.query.get("X-Amz-Security-Token").is_some();
+    ensure!(!has_token, NotImplemented, "session tokens are not supported");
+    let Some(signature) = signature else {
+        adopt_query_headers(head)?;
+        return Body::new(head, bytes, None);
+    };
+    let key = context.access_key(signature.access_key()).await?;
+    let version = match &signature {
+        Signature::V2(signature) => {
+            // It covers no body, so whoever saw one call could make any other.
+            ensure!(api != Api::Admin, AccessDenied, "the admin API takes SigV4 only");
+            adopt_query_headers(head)?;
+            signature.verify(head, key.secret.expose(), now_seconds())?;
+            "AWS"
+        }
+        Signature::V4(signature) => {
+            let service = &signature.credential.service;
+            ensure!(
+                service == "s3" || api == Api::Notifications,
+                AuthorizationHeaderMalformed,
+                "the credential is for {service:?}, not s3"
+            );
+            let payload_hash = match (head.owned_header(CONTENT_SHA256), signature.lifetime) {
+                (_, Some(_)) => signature.presigned_payload_hash(head),
+                (Some(declared), None) => declared,
+                (None, None) => {
+                    let needed =
+                        |_| Code::InvalidRequest.because(format!("a body of this size needs {CONTENT_SHA256}"));
+                    let body = collect(bytes, MAX_HASHED_BODY).await;
+                    let body =
+                        body.map_err(
+                            |error| if error.code == Code::MaxMessageLengthExceeded { needed(error) } else { error },
+                        )?;
+                    let hash = hex::encode(Sha256::digest(&body));
+                    bytes = futures::stream::iter([Ok(body)]).boxed();
+                    hash
+                }
+            };
+            chunk_signer = Some(signature.verify(head, key.secret.expose(), &payload_hash, now_seconds())?);
+            adopt_query_headers(head)?;
+            v4::ALGORITHM
+        }
+    };
+    let place = if signature.is_presigned() { "REST-QUERY-STRING" } else { "REST-HEADER" };
+    note_signature(&mut context.facts, version, place);
+    context.signer = Some(key);
+    Body::new(head, bytes, chunk_signer)
+}

@@ -1,0 +1,346 @@
+//! The commands that call a running gateway's admin API.
+
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use bucketbell_admin::settings::Secret;
+use bucketbell_admin::*;
+use clap::{Args, Subcommand};
+use serde_json::{Value, json};
+
+use super::{say, shapes};
+
+/// `check` and `topic replay` take as long as the store is large.
+const PATIENCE: Duration = Duration::from_secs(24 * 60 * 60);
+
+#[derive(Debug)]
+pub struct NotFound(&'static str);
+
+impl std::fmt::Display for NotFound {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "there is no such {}", self.0)
+    }
+}
+
+impl std::error::Error for NotFound {}
+
+#[derive(Subcommand)]
+pub enum AdminCommand {
+    /// Manage users. Admin commands read AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_CA_BUNDLE
+    #[command(subcommand)]
+    User(UserCommand),
+    /// Manage users' keys
+    #[command(subcommand)]
+    Key(KeyCommand),
+    /// Inspect topics and their queues
+    #[command(subcommand)]
+    Topic(TopicCommand),
+    /// Inspect a bucket's notification rules
+    #[command(subcommand)]
+    Notification(RuleCommand),
+    /// Compare metadata with blobs, and report what is missing or orphaned
+    Check,
+}
+
+#[derive(Args)]
+pub struct UserName {
+    /// The user's id; TENANT$UID names the tenant too
+    #[arg(long, env = "BUCKETBELL_UID")]
+    uid: String,
+    #[arg(long, env = "BUCKETBELL_TENANT", default_value = "")]
+    tenant: String,
+}
+
+#[derive(Args)]
+pub struct KeyPair {
+    /// Generated if absent
+    #[arg(long, env = "BUCKETBELL_ACCESS_KEY")]
+    access_key: Option<String>,
+    /// Generated if absent
+    #[arg(long, env = "BUCKETBELL_SECRET_KEY", hide_env_values = true, alias = "secret")]
+    secret_key: Option<String>,
+}
+
+#[derive(Args)]
+pub struct TopicName {
+    #[arg(long, env = "BUCKETBELL_TOPIC")]
+    topic: String,
+    #[command(flatten)]
+    owner: TopicOwner,
+}
+
+#[derive(Args)]
+pub struct TopicOwner {
+    #[arg(long, env = "BUCKETBELL_TENANT")]
+    tenant: Option<String>,
+    /// Lists only this user's topics; TENANT$UID names the tenant too
+    #[arg(long, env = "BUCKETBELL_UID")]
+    uid: Option<String>,
+}
+
+#[derive(Args)]
+pub struct BucketName {
+    #[arg(long, env = "BUCKETBELL_BUCKET")]
+    bucket: String,
+    #[arg(long, env = "BUCKETBELL_TENANT", default_value = "")]
+    tenant: String,
+}
+
+#[derive(Subcommand)]
+pub enum UserCommand {
+    /// Create a user with one key
+    Create {
+        #[command(flatten)]
+        user: UserName,
+        #[arg(long, env = "BUCKETBELL_DISPLAY_NAME")]
+        display_name: String,
+        #[arg(long, env = "BUCKETBELL_EMAIL", default_value = "")]
+        email: String,
+        #[command(flatten)]
+        key: KeyPair,
+    },
+    /// List user ids
+    List {
+        /// Only this tenant's
+        #[arg(long, env = "BUCKETBELL_TENANT")]
+        tenant: Option<String>,
+    },
+    /// Show a user and its keys
+    Info(UserName),
+    /// Remove a user and revoke its keys
+    Rm {
+        #[command(flatten)]
+        user: UserName,
+        /// Even if it owns buckets; they pass to the next user with this id
+        #[arg(long, env = "BUCKETBELL_KEEP_BUCKETS")]
+        keep_buckets: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum KeyCommand {
+    /// Add a key to a user
+    Create {
+        #[command(flatten)]
+        user: UserName,
+        /// A name that policies can match as user/UID:SUBUSER
+        #[arg(long, env = "BUCKETBELL_SUBUSER")]
+        subuser: Option<String>,
+        #[command(flatten)]
+        key: KeyPair,
+    },
+    /// Revoke a key
+    Rm {
+        #[command(flatten)]
+        user: UserName,
+        #[arg(long, env = "BUCKETBELL_ACCESS_KEY")]
+        access_key: String,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum TopicCommand {
+    /// List a tenant's topics
+    List(TopicOwner),
+    /// Show a topic
+    Get(TopicName),
+    /// Delete a topic and discard its queue
+    Rm(TopicName),
+    /// Show a topic's backlog, dead letters and last error
+    Stats(TopicName),
+    /// Show the oldest queued events
+    Dump {
+        #[command(flatten)]
+        topic: TopicName,
+        /// Show dead letters instead
+        #[arg(long, env = "BUCKETBELL_DEAD_LETTERS")]
+        dead_letters: bool,
+        /// Start after the event with this id
+        #[arg(long, env = "BUCKETBELL_MARKER")]
+        marker: Option<String>,
+        #[arg(long, env = "BUCKETBELL_MAX_ENTRIES", default_value_t = 1000)]
+        max_entries: usize,
+    },
+    /// Queue the dead letters again
+    Replay(TopicName),
+    /// Discard the dead letters
+    Purge(TopicName),
+}
+
+#[derive(Subcommand)]
+pub enum RuleCommand {
+    /// List a bucket's rules
+    List(BucketName),
+    /// Show one rule
+    Get {
+        #[command(flatten)]
+        bucket: BucketName,
+        #[arg(long, env = "BUCKETBELL_NOTIFICATION_ID")]
+        notification_id: String,
+    },
+    /// Remove one rule, or all
+    Rm {
+        #[command(flatten)]
+        bucket: BucketName,
+        #[arg(long, env = "BUCKETBELL_NOTIFICATION_ID")]
+        notification_id: Option<String>,
+    },
+}
+
+impl UserName {
+    fn split(self) -> (String, String) {
+        match self.uid.split_once('$') {
+            Some((tenant, uid)) if self.tenant.is_empty() || self.tenant == tenant => {
+                (tenant.to_owned(), uid.to_owned())
+            }
+            _ => (self.tenant, self.uid),
+        }
+    }
+}
+
+impl TopicOwner {
+    fn split(self) -> (String, String) {
+        UserName { uid: self.uid.unwrap_or_default(), tenant: self.tenant.unwrap_or_default() }.split()
+    }
+}
+
+impl TopicName {
+    fn split(self) -> (String, String) {
+        (self.owner.split().0, self.topic)
+    }
+}
+
+fn connect() -> anyhow::Result<Client> {
+    let variable = |name: &str| std::env::var(name).ok().filter(|text| !text.is_empty());
+    let required = |name: &str| variable(name).with_context(|| format!("set {name} to the gateway's root key"));
+    let endpoint = variable("AWS_ENDPOINT_URL").unwrap_or_else(|| "http://127.0.0.1:9000".into());
+    let ca = variable("AWS_CA_BUNDLE").map(std::fs::read).transpose().context("cannot read AWS_CA_BUNDLE")?;
+    let (access_key, secret) = (required("AWS_ACCESS_KEY_ID")?, Secret::from(required("AWS_SECRET_ACCESS_KEY")?));
+    Ok(Client::new(&endpoint, &access_key, &secret, ca.as_deref())?.with_timeout(PATIENCE))
+}
+
+async fn all_pages<T, C: Call<Reply = Page<T>>>(
+    client: &Client,
+    call: impl Fn(Option<String>) -> C,
+) -> anyhow::Result<Vec<T>> {
+    let (mut all, mut marker) = (Vec::new(), None);
+    loop {
+        let page = client.call(&call(marker)).await?;
+        all.extend(page.items);
+        marker = page.next;
+        if marker.is_none() {
+            return Ok(all);
+        }
+    }
+}
+
+pub async fn run(command: AdminCommand) -> anyhow::Result<()> {
+    let client = &connect()?;
+    let output = match command {
+        AdminCommand::User(command) => user(client, command).await?,
+        AdminCommand::Key(command) => key(client, command).await?,
+        AdminCommand::Topic(command) => topic(client, command).await?,
+        AdminCommand::Notification(command) => rule(client, command).await?,
+        AdminCommand::Check => {
+            let report = client.call(&Check {}).await?;
+            say(serde_json::to_string_pretty(&report)?);
+            ensure!(report.missing_count == 0, "the bytes of {} objects or parts are missing", report.missing_count);
+            Value::Null
+        }
+    };
+    if !output.is_null() {
+        say(serde_json::to_string_pretty(&output)?);
+    }
+    Ok(())
+}
+
+async fn user(client: &Client, command: UserCommand) -> anyhow::Result<Value> {
+    Ok(match command {
+        UserCommand::Create { user, display_name, email, key } => {
+            let ((tenant, uid), secret_key) = (user.split(), key.secret_key.map(Secret::from));
+            json!(
+                client
+                    .call(&CreateUser { tenant, uid, display_name, email, access_key: key.access_key, secret_key })
+                    .await?
+            )
+        }
+        UserCommand::List { tenant } => {
+            json!(all_pages(client, |marker| ListUsers { tenant: tenant.clone(), marker }).await?)
+        }
+        UserCommand::Info(user) => {
+            let (tenant, uid) = user.split();
+            json!(client.call(&GetUser { tenant, uid }).await?)
+        }
+        UserCommand::Rm { user, keep_buckets } => {
+            let (tenant, uid) = user.split();
+            json!(client.call(&RemoveUser { tenant, uid, keep_buckets }).await?)
+        }
+    })
+}
+
+async fn key(client: &Client, command: KeyCommand) -> anyhow::Result<Value> {
+    Ok(match command {
+        KeyCommand::Create { user, subuser, key } => {
+            let ((tenant, uid), secret_key) = (user.split(), key.secret_key.map(Secret::from));
+            json!(client.call(&CreateKey { tenant, uid, subuser, access_key: key.access_key, secret_key }).await?)
+        }
+        KeyCommand::Rm { user, access_key } => {
+            let (tenant, uid) = user.split();
+            json!(client.call(&RemoveKey { tenant, uid, access_key }).await?)
+        }
+    })
+}
+
+async fn topic(client: &Client, command: TopicCommand) -> anyhow::Result<Value> {
+    macro_rules! call {
+        ($call:ident, $topic:expr $(, $field:ident: $value:expr)*) => {{
+            let (tenant, name) = $topic.split();
+            client.call(&$call { tenant, name $(, $field: $value)* }).await?
+        }};
+    }
+    let buckets = || all_pages(client, |marker| ListBuckets { tenant: None, marker });
+    Ok(match command {
+        TopicCommand::List(owner) => {
+            let (tenant, uid) = owner.split();
+            let mut topics = all_pages(client, |marker| ListTopics { tenant: Some(tenant.clone()), marker }).await?;
+            topics.retain(|topic| uid.is_empty() || topic.owner.rsplit('$').next() == Some(&uid));
+            let buckets = buckets().await?;
+            json!({"topics": topics.iter().map(|topic| shapes::topic(topic, &buckets)).collect::<Vec<_>>()})
+        }
+        TopicCommand::Get(topic) => shapes::topic(&call!(GetTopic, topic), &buckets().await?),
+        TopicCommand::Rm(topic) => json!(call!(RemoveTopic, topic, claimant: None)),
+        TopicCommand::Stats(topic) => shapes::stats(&call!(GetTopicStats, topic)),
+        TopicCommand::Replay(topic) => json!(call!(ReplayDeadLetters, topic)),
+        TopicCommand::Purge(topic) => json!(call!(PurgeDeadLetters, topic)),
+        TopicCommand::Dump { topic, dead_letters, marker, max_entries } => {
+            let ((tenant, name), mut events) = (topic.split(), Vec::<QueuedEvent>::new());
+            let mut call = DumpTopic { tenant, name, dead_letters, marker, max_entries: Some(max_entries) };
+            loop {
+                let page = client.call(&call).await?;
+                call.marker = page.last().map(|last| last.id.clone());
+                events.extend(page);
+                call.max_entries = Some(max_entries.saturating_sub(events.len()));
+                if call.marker.is_none() || call.max_entries == Some(0) {
+                    break json!(events);
+                }
+            }
+        }
+    })
+}
+
+async fn rule(client: &Client, command: RuleCommand) -> anyhow::Result<Value> {
+    let rules = async |BucketName { bucket, tenant }| {
+        client.call(&GetBucket { tenant, name: bucket }).await.map(|bucket| bucket.rules)
+    };
+    Ok(match command {
+        RuleCommand::List(bucket) => {
+            json!({"notifications": rules(bucket).await?.iter().map(shapes::rule).collect::<Vec<_>>()})
+        }
+        RuleCommand::Get { bucket, notification_id } => shapes::rule(
+            rules(bucket).await?.iter().find(|info| info.rule.id == notification_id).ok_or(NotFound("rule"))?,
+        ),
+        RuleCommand::Rm { bucket: BucketName { bucket, tenant }, notification_id } => {
+            json!(client.call(&RemoveRule { tenant, bucket, id: notification_id, claimant: None }).await?)
+        }
+    })
+}

@@ -1,0 +1,219 @@
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bucketbell_core::blobs::BlobLocation;
+use bucketbell_core::{Config, Dialect, RetryPolicy};
+use bucketbell_push::{Guard, Kerberos, PushConfig};
+use bucketbell_store::{TikvConfig, TikvTls};
+use clap::builder::BoolishValueParser;
+use clap::{ArgAction, Args, value_parser};
+use ipnet::IpNet;
+
+use crate::gateway::Api;
+
+#[derive(Args)]
+pub struct ServeFlags {
+    /// Holds the embedded store, the blobs and generated root keys
+    #[arg(long, env = "BUCKETBELL_DATA_DIR", default_value = "bucketbell-data", value_name = "DIR")]
+    pub data_dir: PathBuf,
+    /// Where S3, topics and the admin API are served
+    #[arg(long, env = "BUCKETBELL_LISTEN", default_value = "127.0.0.1:9000", value_name = "ADDR")]
+    pub listen: SocketAddr,
+    /// Where /metrics, /healthz and /readyz are served
+    #[arg(long, env = "BUCKETBELL_METRICS_LISTEN", default_value = "127.0.0.1:9001", value_name = "ADDR")]
+    pub metrics_listen: SocketAddr,
+    /// The APIs to serve
+    #[arg(
+        long,
+        env = "BUCKETBELL_ENABLE_APIS",
+        value_delimiter = ',',
+        default_value = "s3,notifications,admin",
+        value_name = "APIS"
+    )]
+    pub enable_apis: Vec<Api>,
+    /// The region in ARNs, records and ?location
+    #[arg(long, env = "BUCKETBELL_REGION", default_value = "default", value_parser = plain_name)]
+    region: String,
+    /// Placement names that a bucket may ask for, besides default-placement
+    #[arg(long, env = "BUCKETBELL_PLACEMENTS", value_delimiter = ',', value_parser = plain_name, value_name = "NAMES")]
+    placements: Vec<String>,
+    /// Serve BUCKET.DOMAIN as well as DOMAIN/BUCKET
+    #[arg(long, env = "BUCKETBELL_DOMAIN", value_delimiter = ',', value_parser = plain_name, value_name = "DOMAINS")]
+    pub domain: Vec<String>,
+    /// Serve HTTPS with this PEM chain, reloaded when it changes
+    #[arg(long, env = "BUCKETBELL_TLS_CERT", requires = "tls_key", value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+    /// The PEM key of --tls-cert
+    #[arg(long, env = "BUCKETBELL_TLS_KEY", requires = "tls_cert", value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+    /// After SIGTERM, fail /readyz and go on serving for this long
+    #[arg(long, env = "BUCKETBELL_SHUTDOWN_DELAY_SECONDS", default_value_t = 0, value_name = "N")]
+    pub shutdown_delay_seconds: u32,
+    #[command(flatten)]
+    pub storage: StorageFlags,
+    #[command(flatten)]
+    events: EventFlags,
+    #[command(flatten)]
+    pub limits: LimitFlags,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Storage")]
+pub struct StorageFlags {
+    /// Keep metadata in the TiKV cluster of these PD servers
+    #[arg(long, env = "BUCKETBELL_PD", value_delimiter = ',', value_name = "HOST:PORT,...")]
+    pd: Vec<String>,
+    /// Keeps this store's keys apart from others in the cluster
+    #[arg(long, env = "BUCKETBELL_PD_PREFIX", default_value = "bucketbell", value_parser = plain_name, value_name = "NAME")]
+    pd_prefix: String,
+    /// The CA of PD and TiKV, for mutual TLS
+    #[arg(long, env = "BUCKETBELL_PD_CA", requires_all = ["pd_cert", "pd_key"], value_name = "FILE")]
+    pd_ca: Option<PathBuf>,
+    /// The gateway's certificate towards PD and TiKV
+    #[arg(long, env = "BUCKETBELL_PD_CERT", requires_all = ["pd_ca", "pd_key"], value_name = "FILE")]
+    pd_cert: Option<PathBuf>,
+    /// The key of --pd-cert
+    #[arg(long, env = "BUCKETBELL_PD_KEY", requires_all = ["pd_ca", "pd_cert"], value_name = "FILE")]
+    pd_key: Option<PathBuf>,
+    /// Advance the whole cluster's GC safepoint; set false where TiDB or others share it
+    #[arg(long, env = "BUCKETBELL_TIKV_GC", default_value_t = true, action = ArgAction::Set, value_name = "BOOL")]
+    tikv_gc: bool,
+    /// Where object bytes go: a directory, `store`, or an s3://, gs:// or az:// URL [default: DATA_DIR/blobs, or store with --pd]
+    #[arg(long, env = "BUCKETBELL_BLOBS", hide_env_values = true, value_name = "PLACE")]
+    blobs: Option<BlobLocation>,
+    /// How long a replaced object's bytes stay for downloads in progress
+    #[arg(long, env = "BUCKETBELL_BLOB_GRACE_SECONDS", default_value_t = 3600, value_name = "N")]
+    blob_grace_seconds: u32,
+    /// The length of a day in lifecycle rules, for tests
+    #[arg(long, env = "BUCKETBELL_LIFECYCLE_DAY_SECONDS", default_value_t = 86400, value_parser = value_parser!(u32).range(1..), value_name = "N")]
+    lifecycle_day_seconds: u32,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Events")]
+struct EventFlags {
+    /// Whose rules PUT ?notification follows: ceph or aws
+    #[arg(long, env = "BUCKETBELL_DIALECT", default_value = "ceph")]
+    dialect: Dialect,
+    /// Take and show topics with credentials over plain HTTP too
+    #[arg(long, env = "BUCKETBELL_ALLOW_CLEARTEXT_SECRETS", value_parser = BoolishValueParser::new())]
+    allow_cleartext_secrets: bool,
+    /// Addresses that events may go to, even if link-local or in --endpoint-deny
+    #[arg(long, env = "BUCKETBELL_ENDPOINT_ALLOW", value_delimiter = ',', value_parser = network, value_name = "CIDRS")]
+    endpoint_allow: Vec<IpNet>,
+    /// Addresses that events may not go to, besides link-local ones
+    #[arg(long, env = "BUCKETBELL_ENDPOINT_DENY", value_delimiter = ',', value_parser = network, value_name = "CIDRS")]
+    endpoint_deny: Vec<IpNet>,
+    /// The only folder that a topic's ca-location may point into
+    #[arg(long, env = "BUCKETBELL_CA_DIR", value_name = "DIR")]
+    ca_dir: Option<PathBuf>,
+    /// The keytab for Kafka's GSSAPI mechanism
+    #[arg(long, env = "BUCKETBELL_KERBEROS_KEYTAB", requires = "kerberos_principal", value_name = "FILE")]
+    kerberos_keytab: Option<PathBuf>,
+    /// The principal that all GSSAPI topics send as
+    #[arg(long, env = "BUCKETBELL_KERBEROS_PRINCIPAL", requires = "kerberos_keytab", value_name = "NAME")]
+    kerberos_principal: Option<String>,
+    /// Events that a topic may hold, dead letters included, before writes get 503
+    #[arg(long, env = "BUCKETBELL_QUEUE_LIMIT", default_value_t = 1_000_000, value_parser = value_parser!(u64).range(1..), value_name = "N")]
+    queue_limit: u64,
+    /// The default time_to_live of topics; 0 is for ever
+    #[arg(long, env = "BUCKETBELL_TOPIC_TIME_TO_LIVE", default_value_t = 0, value_name = "SECONDS")]
+    topic_time_to_live: u32,
+    /// The default max_retries of topics; 0 is no limit
+    #[arg(long, env = "BUCKETBELL_TOPIC_MAX_RETRIES", default_value_t = 0, value_name = "N")]
+    topic_max_retries: u32,
+    /// The default retry_sleep_duration of topics [default: a backoff up to 30 s]
+    #[arg(long, env = "BUCKETBELL_TOPIC_RETRY_SLEEP_DURATION", value_name = "SECONDS")]
+    topic_retry_sleep_duration: Option<u32>,
+    /// With false, queue events but leave sending and upkeep to other gateways
+    #[arg(long, env = "BUCKETBELL_DELIVER", default_value_t = true, action = ArgAction::Set, value_name = "BOOL")]
+    deliver: bool,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Limits")]
+pub struct LimitFlags {
+    /// Open connections; more get 503
+    #[arg(long, env = "BUCKETBELL_MAX_CONNECTIONS", default_value_t = 1024, value_parser = value_parser!(u32).range(1..), value_name = "N")]
+    pub max_connections: u32,
+    /// Uploads and downloads over 64 KiB at one time; more wait five seconds, then get 503
+    #[arg(long, env = "BUCKETBELL_MAX_TRANSFERS", default_value_t = 128, value_parser = value_parser!(u32).range(16..), value_name = "N")]
+    pub max_transfers: u32,
+    /// Time to send a request's headers, and to keep an idle connection
+    #[arg(long, env = "BUCKETBELL_HEADER_TIMEOUT_SECONDS", default_value_t = 60, value_parser = value_parser!(u32).range(1..), value_name = "N")]
+    pub header_timeout_seconds: u32,
+    /// Time that an upload or download may make no progress
+    #[arg(long, env = "BUCKETBELL_BODY_TIMEOUT_SECONDS", default_value_t = 60, value_parser = value_parser!(u32).range(1..), value_name = "N")]
+    pub body_timeout_seconds: u32,
+}
+
+pub fn seconds(count: u32) -> Duration {
+    Duration::from_secs(count.into())
+}
+
+fn plain_name(text: &str) -> Result<String, &'static str> {
+    let plain = (1..=253).contains(&text.len())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    if plain { Ok(text.to_owned()) } else { Err("must be letters, digits, dots, hyphens and underscores") }
+}
+
+fn network(text: &str) -> Result<IpNet, &'static str> {
+    text.trim()
+        .parse()
+        .or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from))
+        .map_err(|_| "must be an address or a CIDR range")
+}
+
+impl ServeFlags {
+    pub fn config(&self) -> Config {
+        let events = &self.events;
+        Config {
+            region: self.region.clone(),
+            placements: self.placements.clone(),
+            dialect: events.dialect,
+            allow_cleartext_secrets: events.allow_cleartext_secrets,
+            queue_limit: events.queue_limit,
+            retry: RetryPolicy {
+                time_to_live: Some(events.topic_time_to_live),
+                max_retries: Some(events.topic_max_retries),
+                sleep: events.topic_retry_sleep_duration,
+            },
+            lifecycle_day: seconds(self.storage.lifecycle_day_seconds),
+            blob_grace: seconds(self.storage.blob_grace_seconds),
+            collect_versions: self.storage.tikv_gc,
+            deliver: events.deliver,
+            seed: None,
+        }
+    }
+
+    pub fn push_config(&self) -> PushConfig {
+        let events = &self.events;
+        let kerberos = events.kerberos_keytab.clone().zip(events.kerberos_principal.clone());
+        PushConfig {
+            guard: Guard { allow: events.endpoint_allow.clone(), deny: events.endpoint_deny.clone() },
+            ca_dir: events.ca_dir.clone(),
+            kerberos: kerberos.map(|(keytab, principal)| Kerberos { keytab, principal }),
+        }
+    }
+
+    pub fn tikv(&self) -> Option<TikvConfig> {
+        let storage = &self.storage;
+        let pd: Vec<_> =
+            storage.pd.iter().map(|address| address.trim().to_owned()).filter(|address| !address.is_empty()).collect();
+        let files = storage.pd_ca.clone().zip(storage.pd_cert.clone()).zip(storage.pd_key.clone());
+        let tls = files.map(|((ca, cert), key)| TikvTls { ca, cert, key });
+        (!pd.is_empty()).then(|| TikvConfig { pd, prefix: storage.pd_prefix.clone(), tls })
+    }
+
+    pub fn blobs(&self) -> BlobLocation {
+        let default = || {
+            if self.tikv().is_some() {
+                BlobLocation::Store
+            } else {
+                BlobLocation::Directory(self.data_dir.join("blobs"))
+            }
+        };
+        self.storage.blobs.clone().unwrap_or_else(default)
+    }
+}

@@ -1,0 +1,108 @@
+//! The `bucketbell` command.
+
+mod commands;
+mod flags;
+mod listen;
+mod root_key;
+mod serve;
+mod shapes;
+
+use std::io::{IsTerminal, Write};
+use std::process::ExitCode;
+
+use bucketbell_admin::ClientError;
+use clap::{Parser, Subcommand};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+/// Libraries are kept quiet, since some of them log keys, URLs or frames.
+const DEFAULT_LOG: &str = "off,bucketbell=info";
+/// radosgw-admin's, which is ENOENT.
+const NOT_FOUND: u8 = 2;
+/// EINVAL, likewise.
+const BAD_USAGE: u8 = 22;
+const MAX_BLOCKING_THREADS: usize = 64;
+
+/// An S3 store whose events can be trusted. With no command, it serves.
+#[derive(Parser)]
+#[command(name = "bucketbell", version, args_conflicts_with_subcommands = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    serve: flags::ServeFlags,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve S3, topics and the admin API
+    Serve(Box<flags::ServeFlags>),
+    /// Run a webhook that prints each event, for trying things out
+    Listen(listen::ListenFlags),
+    #[command(flatten)]
+    Admin(commands::AdminCommand),
+}
+
+pub fn main() -> ExitCode {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => {
+            let _ = error.print();
+            return ExitCode::from(if error.use_stderr() { BAD_USAGE } else { 0 });
+        }
+    };
+    let Err(error) = run(cli) else { return ExitCode::SUCCESS };
+    eprintln!("bucketbell: {error:#}");
+    let is_missing = matches!(error.downcast_ref(), Some(ClientError::Refused { status: 404, .. }))
+        || error.is::<commands::NotFound>();
+    if is_missing { ExitCode::from(NOT_FOUND) } else { ExitCode::FAILURE }
+}
+
+fn run(cli: Cli) -> anyhow::Result<()> {
+    let _ = bucketbell_push::crypto_provider().install_default();
+    start_logging()?;
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().max_blocking_threads(MAX_BLOCKING_THREADS).enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        match cli.command {
+            None => serve::run(cli.serve).await,
+            Some(Command::Serve(flags)) => serve::run(*flags).await,
+            Some(Command::Listen(flags)) => listen::run(flags).await,
+            Some(Command::Admin(command)) => commands::run(command).await,
+        }
+    });
+    runtime.shutdown_timeout(std::time::Duration::from_secs(1));
+    outcome
+}
+
+/// A bare level such as `debug` applies to the gateway's own messages only.
+fn start_logging() -> anyhow::Result<()> {
+    let filter = match std::env::var("BUCKETBELL_LOG") {
+        Ok(level) if level.parse::<tracing::Level>().is_ok() => format!("off,bucketbell={level}"),
+        Ok(filter) if !filter.is_empty() => filter,
+        _ => DEFAULT_LOG.into(),
+    };
+    let filter = EnvFilter::try_new(filter).map_err(|error| anyhow::anyhow!("BUCKETBELL_LOG: {error}"))?;
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .init();
+    Ok(())
+}
+
+/// Unlike `println!`, it does not panic when the reader has gone.
+fn say(text: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stdout(), "{text}");
+}
+
+/// Listens from the moment that it is called.
+fn interrupted() -> anyhow::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

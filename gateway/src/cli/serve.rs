@@ -1,0 +1,125 @@
+//! Starts a gateway, and stops it in order.
+
+use std::net::Ipv4Addr;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use bucketbell_core::Node;
+use bucketbell_push::Push;
+use bucketbell_store::{EmbeddedStore, Store, TikvStore};
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+use super::flags::{ServeFlags, seconds};
+use super::{interrupted, root_key, say};
+use crate::gateway::Gateway;
+use crate::http::{Limits, Server, reloading_acceptor};
+use crate::monitor;
+
+const STORE_FILE: &str = "metadata.redb";
+
+fn open_store(flags: &ServeFlags) -> anyhow::Result<Arc<dyn Store>> {
+    if let Some(config) = flags.tikv() {
+        return Ok(Arc::new(TikvStore::new(config)));
+    }
+    let file = flags.data_dir.join(STORE_FILE);
+    let open = || -> anyhow::Result<_> {
+        // The store holds every user's secret key.
+        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&flags.data_dir)?;
+        Ok(EmbeddedStore::open(&file)?)
+    };
+    Ok(Arc::new(open().with_context(|| format!("cannot open {}", file.display()))?))
+}
+
+/// A common default of 1,024 files would end accepting long before --max-connections.
+fn raise_file_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let most = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+}
+
+pub async fn run(flags: ServeFlags) -> anyhow::Result<()> {
+    raise_file_limit();
+    let given_key = root_key::from_environment()?;
+    ensure!(
+        given_key.is_some() || flags.tikv().is_none(),
+        "with --pd, set BUCKETBELL_ROOT_ACCESS_KEY and BUCKETBELL_ROOT_SECRET_KEY, the same for every gateway"
+    );
+    let tls = match flags.tls_cert.clone().zip(flags.tls_key.clone()) {
+        Some((certificate, key)) => Some(reloading_acceptor(certificate, key).await?),
+        None => None,
+    };
+    let body_timeout = seconds(flags.limits.body_timeout_seconds);
+    let header_timeout = seconds(flags.limits.header_timeout_seconds);
+    let limits =
+        Limits { connections: flags.limits.max_connections as usize, header_timeout, write_timeout: body_timeout };
+    let (front, side) =
+        (Server::bind(flags.listen, tls, limits)?, Server::bind(flags.metrics_listen, None, Limits::default())?);
+
+    let node =
+        Node::open(open_store(&flags)?, &flags.blobs(), Arc::new(Push::new(flags.push_config())), flags.config()).await;
+    let node = node.map_err(|error| anyhow::anyhow!("cannot start: {}", error.message))?;
+    let key_file = match given_key {
+        Some(key) => node.set_root_key(key).await.map(|_| None).context("cannot set the root keys")?,
+        None => Some(root_key::from_file(&node, &flags.data_dir).await?),
+    };
+    let gateway = Arc::new(Gateway {
+        host_id: bucketbell_core::host_id(node.id()),
+        node,
+        apis: flags.enable_apis.clone(),
+        domains: flags.domain.iter().map(|domain| domain.trim_matches('.').to_ascii_lowercase()).collect(),
+        body_timeout,
+        metrics: Default::default(),
+        stopping: CancellationToken::new(),
+        transfers: Arc::new(Semaphore::new(flags.limits.max_transfers as usize)),
+    });
+    let (interrupted, background) = (interrupted()?, gateway.node.start());
+    say(format_args!("endpoint: {}\nmetrics: {}", front.url(), side.url()));
+    greet(&front, &gateway.node.config.region, key_file.as_deref());
+
+    let (stop, monitored, served) = (CancellationToken::new(), gateway.clone(), gateway.clone());
+    tokio::spawn(side.run(CancellationToken::new(), move |request, _| {
+        monitor::handle(monitored.clone(), request.uri().path().to_owned())
+    }));
+    let serving = tokio::spawn(front.run(stop.clone(), move |request, peer| {
+        let gateway = served.clone();
+        async move { gateway.handle(request, peer).await }
+    }));
+    interrupted.await;
+    tracing::info!("stopping");
+    gateway.stopping.cancel();
+    tokio::time::sleep(seconds(flags.shutdown_delay_seconds)).await;
+    stop.cancel();
+    let (served, ()) = tokio::join!(serving, background.stop());
+    Ok(served?)
+}
+
+fn greet(front: &Server, region: &str, key_file: Option<&Path>) {
+    let Some(key_file) = key_file else {
+        return say("root keys: from BUCKETBELL_ROOT_ACCESS_KEY and BUCKETBELL_ROOT_SECRET_KEY");
+    };
+    let quoted = |path: &Path| format!("'{}'", path.display().to_string().replace('\'', r"'\''"));
+    let folder = std::env::current_exe().ok().and_then(|program| program.parent().map(quoted)).unwrap_or_default();
+    let mut url = front.url();
+    if front.address.ip().is_unspecified() {
+        url = url.replace(&front.address.to_string(), &format!("{}:{}", Ipv4Addr::LOCALHOST, front.address.port()));
+    }
+    say(format_args!(
+        r#"root keys: {path}
+
+To see a first event, paste this into another terminal (it uses the AWS CLI):
+
+  set -a; . {keys}; set +a
+  export AWS_ENDPOINT_URL={url} AWS_DEFAULT_REGION={region} PATH={folder}:"$PATH"
+  bucketbell listen &
+  aws --endpoint-url $AWS_ENDPOINT_URL s3 mb s3://photos
+  aws --endpoint-url $AWS_ENDPOINT_URL sns create-topic --name uploads --attributes push-endpoint=http://127.0.0.1:8080,persistent=true
+  aws --endpoint-url $AWS_ENDPOINT_URL s3api put-bucket-notification-configuration --bucket photos --notification-configuration '{{"TopicConfigurations": [{{"TopicArn": "arn:aws:sns:{region}::uploads", "Events": ["s3:ObjectCreated:*"]}}]}}'
+  echo hello | aws --endpoint-url $AWS_ENDPOINT_URL s3 cp - s3://photos/hello.txt
+"#,
+        path = key_file.display(),
+        keys = quoted(key_file),
+    ));
+}

@@ -1,0 +1,153 @@
+//! A request's way through the gateway: find its API and operation, authenticate it, run it, and finish its reply.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bucketbell_core::access::Context;
+use bucketbell_core::{Code, Error, Node, Result, ensure};
+use http::{HeaderValue, Method};
+use hyper::body::Incoming;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::sync::CancellationToken;
+
+use crate::auth::{self, Signature};
+use crate::http::{Head, Peer, RawBody, Response, ResponseExt};
+use crate::monitor::RequestMetrics;
+use crate::{admin, s3, sns};
+
+/// A body up to this size needs no transfer slot.
+const SMALL_BODY: u64 = 64 << 10;
+const SLOT_WAIT: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum Api {
+    S3,
+    Notifications,
+    Admin,
+}
+
+pub struct Gateway {
+    pub node: Arc<Node>,
+    pub apis: Vec<Api>,
+    /// Lower case.
+    pub domains: Vec<String>,
+    pub body_timeout: Duration,
+    pub metrics: RequestMetrics,
+    /// Set from the first sign of shutdown, while requests are still served.
+    pub stopping: CancellationToken,
+    /// Each slot stands for about half a mebibyte of buffers.
+    pub transfers: Arc<Semaphore>,
+    pub host_id: String,
+}
+
+/// An authenticated request, as the APIs get it.
+pub struct Request {
+    pub head: Head,
+    pub context: Context,
+    pub body: auth::Body,
+}
+
+/// What is known of a request by the time it ends, however early.
+struct Progress {
+    api: Api,
+    operation: &'static str,
+    cors: http::HeaderMap,
+}
+
+impl Gateway {
+    pub fn check_enabled(&self, api: Api) -> Result<()> {
+        ensure!(self.apis.contains(&api), MethodNotAllowed, "this API is switched off by --enable-apis");
+        Ok(())
+    }
+
+    /// Holds memory for a body of this size, or of unknown size.
+    pub async fn transfer_slots(&self, size: Option<u64>, slots: u32) -> Result<Option<OwnedSemaphorePermit>> {
+        if size.is_some_and(|size| size <= SMALL_BODY) {
+            return Ok(None);
+        }
+        let permit = tokio::time::timeout(SLOT_WAIT, self.transfers.clone().acquire_many_owned(slots)).await;
+        let busy = || Code::SlowDown.because("the gateway has as many large transfers as --max-transfers allows");
+        permit.ok().and_then(|permit| permit.ok()).map(Some).ok_or_else(busy)
+    }
+
+    pub async fn handle(&self, request: http::Request<Incoming>, peer: Peer) -> Response {
+        let began = Instant::now();
+        let (parts, incoming) = request.into_parts();
+        let request_id = format!("tx{:032x}", rand::random::<u128>());
+        let api = match parts.uri.path() {
+            path if path.starts_with(bucketbell_admin::PATH_PREFIX)
+                && !Head::is_virtual_hosted(&parts, &self.domains) =>
+            {
+                Api::Admin
+            }
+            "/" if parts.method == Method::POST && !Head::is_virtual_hosted(&parts, &self.domains) => {
+                Api::Notifications
+            }
+            _ => Api::S3,
+        };
+        let (body, withheld) = RawBody::new(incoming, &parts.headers, self.body_timeout);
+        let mut progress = Progress { api, operation: "Unknown", cors: Default::default() };
+        let outcome = self.serve(parts, body, peer, &request_id, &mut progress).await;
+        let mut response = outcome.unwrap_or_else(|error| self.refuse(&progress, &error, &request_id));
+        response.headers_mut().extend(progress.cors);
+        response.set("x-amz-request-id", &request_id);
+        response.set("x-amz-id-2", &self.host_id);
+        if self.stopping.is_cancelled() || withheld.is_set() {
+            response.headers_mut().insert(http::header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        self.metrics.record(progress.operation, response.status(), began.elapsed());
+        response
+    }
+
+    async fn serve(
+        &self,
+        parts: http::request::Parts,
+        body: RawBody,
+        peer: Peer,
+        request_id: &str,
+        progress: &mut Progress,
+    ) -> Result<Response> {
+        self.check_enabled(progress.api)?;
+        let mut head = Head::new(parts, peer, &self.domains)?;
+        let operation = (progress.api == Api::S3).then(|| s3::route(&head)).transpose()?;
+        progress.operation = operation.map_or(progress.operation, s3::Operation::name);
+        let signature = Signature::parse(&head)?;
+        let named = [signature.as_ref().map(Signature::access_key), head.bucket.as_deref(), head.key.as_deref()];
+        let mut context = self.node.context(request_id.to_owned(), Default::default(), named).await?;
+        if operation.is_some() && head.headers.contains_key(http::header::ORIGIN)
+            || operation == Some(s3::Operation::Preflight)
+        {
+            progress.cors = Box::pin(s3::cors_headers(self, &head, &context, signature.as_ref())).await?;
+            if operation == Some(s3::Operation::Preflight) {
+                return Ok(crate::http::empty(http::StatusCode::OK));
+            }
+        }
+        let body = auth::authenticate(&mut head, &mut context, signature, body, progress.api).await?;
+        let request = Request { head, context, body };
+        match (operation, progress.api) {
+            (Some(operation), _) => {
+                let operation = s3::refine(operation, &request.head)?;
+                progress.operation = operation.name();
+                s3::handle(self, operation, request).await
+            }
+            (None, Api::Admin) => Box::pin(admin::handle(self, request, &mut progress.operation)).await,
+            (None, _) => Box::pin(sns::handle(self, request, &mut progress.operation)).await,
+        }
+    }
+
+    fn refuse(&self, progress: &Progress, error: &Error, request_id: &str) -> Response {
+        let (operation, cause) = (progress.operation, &error.message);
+        match error.code {
+            Code::InternalError => tracing::error!(operation, request_id, ?cause, "a request failed"),
+            Code::ServiceUnavailable | Code::InsufficientCapacity => {
+                tracing::warn!(operation, request_id, ?cause, "a request failed")
+            }
+            code => tracing::debug!(operation, request_id, code = code.name(), "a request was refused"),
+        }
+        match progress.api {
+            Api::S3 => s3::error_response(error, request_id, &self.host_id),
+            Api::Notifications => sns::error_response(error, request_id, &self.host_id),
+            Api::Admin => admin::error_response(error),
+        }
+    }
+}

@@ -1,0 +1,175 @@
+use std::borrow::Cow;
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use bucketbell_core::model::header_text;
+use bucketbell_core::{Code, Result};
+use http::request::Parts;
+use http::{HeaderMap, Method, Uri};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str};
+
+/// Everything but these is percent-encoded wherever AWS encodes.
+pub const UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+pub const UNRESERVED_OR_SLASH: &AsciiSet = &UNRESERVED.remove(b'/');
+
+#[derive(Clone, Copy, Debug)]
+pub struct Peer {
+    pub address: IpAddr,
+    pub secure: bool,
+}
+
+/// A request without its body.
+pub struct Head {
+    pub method: Method,
+    pub uri: Uri,
+    pub headers: HeaderMap,
+    pub query: Query,
+    pub peer: Peer,
+    /// As written, so possibly with a tenant.
+    pub bucket: Option<String>,
+    pub key: Option<String>,
+    pub virtual_hosted: bool,
+}
+
+/// Decoded parameters, in the order they were sent.
+#[derive(Debug, Default)]
+pub struct Query(pub Vec<(String, String)>);
+
+pub fn percent_decoded(text: &str) -> Result<Cow<'_, str>> {
+    percent_decode_str(text).decode_utf8().map_err(|_| Code::InvalidURI.because("percent-encoded text is not UTF-8"))
+}
+
+impl Query {
+    pub fn parse(text: &str) -> Result<Self> {
+        let decode = |text: &str| percent_decoded(&text.replace('+', " ")).map(Cow::into_owned);
+        let pairs =
+            text.split('&').filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        pairs.map(|(name, value)| Ok((decode(name)?, decode(value)?))).collect::<Result<_>>().map(Self)
+    }
+
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.0.iter().find(|(own, _)| own == name).map(|(_, value)| value.as_str())
+    }
+
+    /// Absent and empty are the same.
+    pub fn filled(&self, name: &str) -> Option<&str> {
+        self.get(name).filter(|value| !value.is_empty())
+    }
+
+    pub fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>> {
+        self.get(name).map(|text| number(name, text)).transpose()
+    }
+}
+
+fn number<T: FromStr>(name: &str, text: &str) -> Result<T> {
+    text.parse()
+        .map_err(|_| Code::InvalidArgument.because(format!("{name} must be a whole number in range, not {text:?}")))
+}
+
+/// A host that is below none of the domains means path style, whatever it looks like.
+fn hosted_bucket(parts: &Parts, domains: &[String]) -> Option<String> {
+    if domains.is_empty() {
+        return None;
+    }
+    let authority: http::uri::Authority = parts.headers.get(http::header::HOST)?.as_bytes().try_into().ok()?;
+    let host = authority.host().trim_end_matches('.').to_ascii_lowercase();
+    let buckets = domains.iter().filter_map(|domain| host.strip_suffix(domain)?.strip_suffix('.'));
+    buckets.min_by_key(|bucket| bucket.len()).filter(|_| !domains.contains(&host)).map(str::to_owned)
+}
+
+impl Head {
+    pub fn is_virtual_hosted(parts: &Parts, domains: &[String]) -> bool {
+        hosted_bucket(parts, domains).is_some()
+    }
+
+    pub fn new(parts: Parts, peer: Peer, domains: &[String]) -> Result<Self> {
+        let path =
+            parts.uri.path().strip_prefix('/').ok_or_else(|| Code::InvalidURI.because("the path must start with /"))?;
+        let hosted = hosted_bucket(&parts, domains);
+        let virtual_hosted = hosted.is_some();
+        let (bucket, key) = match hosted {
+            Some(bucket) => (Some(bucket), path),
+            None if path.is_empty() => (None, path),
+            None => {
+                let (bucket, key) = path.split_once('/').unwrap_or((path, ""));
+                (Some(percent_decoded(bucket)?.into_owned()), key)
+            }
+        };
+        let key = Some(percent_decoded(key)?.into_owned()).filter(|key| !key.is_empty());
+        let query = Query::parse(parts.uri.query().unwrap_or_default())?;
+        Ok(Self {
+            method: parts.method,
+            uri: parts.uri,
+            headers: parts.headers,
+            query,
+            peer,
+            bucket,
+            key,
+            virtual_hosted,
+        })
+    }
+
+    pub fn header(&self, name: &str) -> Option<Cow<'_, str>> {
+        self.headers.get(name).map(|value| header_text(value.as_bytes()))
+    }
+
+    pub fn owned_header(&self, name: &str) -> Option<String> {
+        self.header(name).map(Cow::into_owned)
+    }
+
+    pub fn header_number<T: FromStr>(&self, name: &str) -> Result<Option<T>> {
+        self.header(name).map(|text| number(name, &text)).transpose()
+    }
+
+    /// One of `choices`, in any letter case.
+    pub fn header_choice<T: Copy>(&self, name: &str, choices: &[(&str, T)]) -> Result<Option<T>> {
+        let Some(text) = self.header(name) else { return Ok(None) };
+        let chosen = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(&text)).ok_or_else(|| {
+            let words: Vec<_> = choices.iter().map(|(word, _)| *word).collect();
+            Code::InvalidArgument.because(format!("{name} must be {}, not {text:?}", words.join(" or ")))
+        });
+        chosen.map(|(_, value)| Some(*value))
+    }
+
+    pub fn header_flag(&self, name: &str) -> Result<bool> {
+        Ok(self.header_choice(name, &[("true", true), ("false", false)])? == Some(true))
+    }
+
+    /// `None` for a chunked body.
+    pub fn content_length(&self) -> Option<u64> {
+        match self.headers.contains_key(http::header::TRANSFER_ENCODING) {
+            true => None,
+            false => Some(self.header_number("content-length").ok().flatten().unwrap_or(0)),
+        }
+    }
+}
+
+#[cfg(test)]
+impl Head {
+    pub fn example(method: &str, uri: &str, headers: &[(&str, &str)]) -> Self {
+        let request = headers
+            .iter()
+            .fold(http::Request::builder().method(method).uri(uri), |all, (name, value)| all.header(*name, *value));
+        let peer = Peer { address: std::net::Ipv4Addr::LOCALHOST.into(), secure: false };
+        Self::new(request.body(()).unwrap().into_parts().0, peer, &["s3.example".into()]).unwrap()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn target(host: &str, uri: &str) -> (Option<String>, Option<String>) {
+        let head = Head::example("GET", uri, &[("host", host)]);
+        (head.bucket, head.key)
+    }
+
+    #[test]
+    fn keys_are_never_normalised_and_only_a_configured_domain_names_a_bucket() {
+        let named = |bucket: &str, key: &str| (Some(bucket.to_owned()), Some(key.to_owned()));
+        assert_eq!(target("gateway.storage.svc", "/b//x/../a+b%20%2F"), named("b", "/x/../a+b /"));
+        assert_eq!(target("My.Photos.s3.example:9000", "/b/k"), named("my.photos", "b/k"));
+        assert_eq!(target("s3.example", "/"), (None, None));
+        assert_eq!(target("nots3.example", "/team%3Ab/k"), named("team:b", "k"));
+    }
+}

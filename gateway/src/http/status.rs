@@ -1,0 +1,73 @@
+use bucketbell_core::Code::{self, *};
+use http::StatusCode;
+
+pub fn status_of(code: Code) -> StatusCode {
+    match code {
+        AccessControlListNotSupported
+        | AuthorizationHeaderMalformed
+        | AuthorizationQueryParametersError
+        | BadDigest
+        | EntityTooLarge
+        | EntityTooSmall
+        | IllegalLocationConstraintException
+        | IncompleteBody
+        | InvalidArgument
+        | InvalidBucketAclWithObjectOwnership
+        | InvalidBucketName
+        | InvalidDigest
+        | InvalidLocationConstraint
+        | InvalidPart
+        | InvalidPartOrder
+        | InvalidPolicyDocument
+        | InvalidRequest
+        | InvalidRetentionPeriod
+        | InvalidStorageClass
+        | InvalidTag
+        | InvalidTenantName
+        | InvalidURI
+        | KeyTooLongError
+        | MalformedACLError
+        | MalformedPOSTRequest
+        | MalformedPolicy
+        | MalformedXML
+        | MaxMessageLengthExceeded
+        | MetadataTooLarge
+        | RequestTimeout
+        | UnresolvableGrantByEmailAddress
+        | XAmzContentSHA256Mismatch => StatusCode::BAD_REQUEST,
+        AccessDenied | InvalidAccessKeyId | RequestTimeTooSkewed | SignatureDoesNotMatch => StatusCode::FORBIDDEN,
+        NoSuchBucket
+        | NoSuchBucketPolicy
+        | NoSuchCORSConfiguration
+        | NoSuchKey
+        | NoSuchLifecycleConfiguration
+        | NoSuchObjectLockConfiguration
+        | NoSuchPublicAccessBlockConfiguration
+        | NoSuchTagSet
+        | NoSuchTopic
+        | NoSuchUpload
+        | NoSuchUser
+        | NoSuchVersion
+        | ObjectLockConfigurationNotFoundError
+        | OwnershipControlsNotFoundError => StatusCode::NOT_FOUND,
+        MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
+        BucketAlreadyExists
+        | BucketNotEmpty
+        | ClaimConflict
+        | EmailExists
+        | InvalidBucketState
+        | KeyExists
+        | ObjectNotAppendable
+        | OperationAborted
+        | PositionNotEqualToLength
+        | UserAlreadyExists
+        | UserOwnsBuckets => StatusCode::CONFLICT,
+        MissingContentLength => StatusCode::LENGTH_REQUIRED,
+        PreconditionFailed => StatusCode::PRECONDITION_FAILED,
+        InvalidRange => StatusCode::RANGE_NOT_SATISFIABLE,
+        InternalError => StatusCode::INTERNAL_SERVER_ERROR,
+        NotImplemented => StatusCode::NOT_IMPLEMENTED,
+        ServiceUnavailable | SlowDown => StatusCode::SERVICE_UNAVAILABLE,
+        InsufficientCapacity => StatusCode::INSUFFICIENT_STORAGE,
+    }
+}

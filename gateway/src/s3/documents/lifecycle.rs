@@ -1,0 +1,113 @@
+use bucketbell_core::{Result, ensure};
+use bucketbell_settings::LifecycleRule;
+
+use super::{tagging, word_for};
+use crate::xml::{Element, Xml};
+
+const STATES: [(&str, bool); 2] = [("Enabled", false), ("Disabled", true)];
+const CONDITIONS: [&str; 4] = ["Prefix", "Tag", "ObjectSizeGreaterThan", "ObjectSizeLessThan"];
+
+/// Ceph also takes several conditions with no `And` around them.
+fn read_conditions(filter: &Element, rule: &mut LifecycleRule) -> Result<()> {
+    if let Some(prefix) = filter.text_of("Prefix")?.filter(|prefix| !prefix.is_empty()) {
+        ensure!(rule.prefix.is_empty(), MalformedXML, "a Rule has more than one Prefix");
+        rule.prefix = prefix;
+    }
+    for tag in filter.all("Tag").filter(|tag| !tag.children.is_empty()) {
+        let (name, value) = tagging::read_tag(tag)?;
+        ensure!(rule.tags.insert(name, value).is_none(), InvalidRequest, "a Filter has two tags with the same key");
+    }
+    rule.size_greater_than = rule.size_greater_than.or(filter.number_of("ObjectSizeGreaterThan")?);
+    rule.size_less_than = rule.size_less_than.or(filter.number_of("ObjectSizeLessThan")?);
+    Ok(())
+}
+
+fn read_actions(element: &Element, rule: &mut LifecycleRule) -> Result<()> {
+    if let Some(expiration) = element.optional("Expiration")? {
+        rule.expiration_days = expiration.only(&["Days", "Date", "ExpiredObjectDeleteMarker"])?.number_of("Days")?;
+        rule.expiration_date = expiration.word_of("Date")?.map(str::to_owned);
+        rule.expired_object_delete_marker = expiration.flag_of("ExpiredObjectDeleteMarker")?;
+    }
+    if let Some(noncurrent) = element.optional("NoncurrentVersionExpiration")? {
+        noncurrent.only(&["NoncurrentDays", "NewerNoncurrentVersions"])?.required("NoncurrentDays")?;
+        rule.noncurrent_days = noncurrent.number_of("NoncurrentDays")?;
+        rule.newer_noncurrent_versions = noncurrent.number_of("NewerNoncurrentVersions")?;
+    }
+    if let Some(abort) = element.optional("AbortIncompleteMultipartUpload")? {
+        abort.only(&["DaysAfterInitiation"])?.required("DaysAfterInitiation")?;
+        rule.abort_incomplete_upload_days = abort.number_of("DaysAfterInitiation")?;
+    }
+    Ok(())
+}
+
+fn read_rule(element: &Element) -> Result<LifecycleRule> {
+    let transitions = element.children.iter().any(|child| child.name.ends_with("Transition"));
+    ensure!(!transitions, NotImplemented, "transitions are not implemented: the only storage class is STANDARD");
+    element.only(&[
+        "ID",
+        "Status",
+        "Prefix",
+        "Filter",
+        "Expiration",
+        "NoncurrentVersionExpiration",
+        "AbortIncompleteMultipartUpload",
+    ])?;
+    let mut rule = LifecycleRule {
+        id: element.text_of("ID")?.unwrap_or_default(),
+        disabled: element.required("Status")?.choice(&STATES)?,
+        prefix: element.text_of("Prefix")?.unwrap_or_default(),
+        ..LifecycleRule::default()
+    };
+    rule.bare_prefix = element.optional("Filter")?.is_none();
+    if let Some(filter) = element.optional("Filter")? {
+        read_conditions(filter.only(&[&CONDITIONS[..], &["And"]].concat())?, &mut rule)?;
+        filter.optional("And")?.map(|all| read_conditions(all.only(&CONDITIONS)?, &mut rule)).transpose()?;
+    }
+    read_actions(element, &mut rule).map(|()| rule)
+}
+
+pub fn read(root: &Element) -> Result<Vec<LifecycleRule>> {
+    ensure!(!root.only(&["Rule"])?.children.is_empty(), MalformedXML, "LifecycleConfiguration needs a Rule");
+    root.children.iter().map(read_rule).collect()
+}
+
+fn write_filter(xml: &mut Xml, rule: &LifecycleRule) {
+    let others = rule.tags.len() + rule.size_greater_than.iter().chain(&rule.size_less_than).count();
+    let has_prefix = !rule.prefix.is_empty() || others == 0;
+    let conditions = |xml: &mut Xml| {
+        xml.maybe("Prefix", has_prefix.then_some(&rule.prefix));
+        tagging::write_tags(xml, &rule.tags);
+        xml.maybe("ObjectSizeGreaterThan", rule.size_greater_than).maybe("ObjectSizeLessThan", rule.size_less_than);
+    };
+    match others + usize::from(has_prefix) {
+        _ if rule.bare_prefix && others == 0 => conditions(xml),
+        1 => _ = xml.nest("Filter", conditions),
+        _ => _ = xml.nest("Filter", |xml| _ = xml.nest("And", conditions)),
+    }
+}
+
+pub fn write(rules: &[LifecycleRule]) -> Xml {
+    let mut xml = Xml::s3("LifecycleConfiguration");
+    for rule in rules {
+        xml.nest("Rule", |xml| {
+            xml.text("ID", &rule.id).text("Status", word_for(&STATES, rule.disabled));
+            write_filter(xml, rule);
+            let markers = rule.expired_object_delete_marker.then_some(true);
+            if rule.expiration_days.is_some() || rule.expiration_date.is_some() || markers.is_some() {
+                xml.nest("Expiration", |xml| {
+                    xml.maybe("Days", rule.expiration_days).maybe("Date", rule.expiration_date.as_ref());
+                    xml.maybe("ExpiredObjectDeleteMarker", markers);
+                });
+            }
+            if let Some(days) = rule.noncurrent_days {
+                xml.nest("NoncurrentVersionExpiration", |xml| {
+                    xml.value("NoncurrentDays", days).maybe("NewerNoncurrentVersions", rule.newer_noncurrent_versions);
+                });
+            }
+            if let Some(days) = rule.abort_incomplete_upload_days {
+                xml.nest("AbortIncompleteMultipartUpload", |xml| _ = xml.value("DaysAfterInitiation", days));
+            }
+        });
+    }
+    xml
+}

@@ -1,0 +1,195 @@
+//! POST Object: an upload from a browser's form. The fields come first, and the file then streams like any PUT.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bucketbell_core::access::Context;
+use bucketbell_core::blobs::ByteStream;
+use bucketbell_core::objects::{Object, Payload};
+use bucketbell_core::{Code, Error, Result, ensure};
+use futures::{StreamExt, TryStreamExt};
+use http::{HeaderName, HeaderValue, StatusCode};
+use multer::{Field, Multipart};
+
+use super::documents::tagging;
+use super::form_policy::{self, Fields};
+use super::headers::{self, STORED_HEADERS};
+use super::multipart::location;
+use super::objects::{describe_bytes, describe_new, quoted};
+use crate::auth::{self, Body, expected_checksum, v2, v4};
+use crate::gateway::Gateway;
+use crate::http::{Head, Response, ResponseExt, empty};
+use crate::xml::{Element, Xml};
+
+const MAX_FIELDS: usize = 500;
+/// The parser reads somewhat ahead, into the file.
+const MAX_BYTES_BEFORE_FILE: usize = 512 << 10;
+
+fn bad_form(error: multer::Error) -> Error {
+    match error {
+        multer::Error::StreamReadFailed(cause) => match cause.downcast::<Error>() {
+            Ok(own) => *own,
+            Err(other) => other
+                .downcast::<multer::Error>()
+                .map_or_else(|other| Code::IncompleteBody.because(other.to_string()), |inner| bad_form(*inner)),
+        },
+        other => Code::MalformedPOSTRequest.because(format!("bad multipart/form-data: {other}")),
+    }
+}
+
+/// Reads the fields up to the file. Those after it do not count.
+async fn read_fields(content_type: &str, bytes: ByteStream) -> Result<(Fields, Field<'static>)> {
+    let (in_file, mut received) = (Arc::new(AtomicBool::new(false)), 0);
+    let reached_file = in_file.clone();
+    let bounded = bytes.map(move |data| {
+        received += data.as_ref().map_or(0, |data| data.len());
+        ensure!(
+            received <= MAX_BYTES_BEFORE_FILE || in_file.load(Ordering::Relaxed),
+            MaxMessageLengthExceeded,
+            "the form's fields are too large"
+        );
+        data
+    });
+    let mut form = Multipart::new(bounded, multer::parse_boundary(content_type).map_err(bad_form)?);
+    let mut fields = Fields::new();
+    while let Some(field) = form.next_field().await.map_err(bad_form)? {
+        let name = field.name().unwrap_or_default().to_ascii_lowercase();
+        if name == "file" {
+            reached_file.store(true, Ordering::Relaxed);
+            return Ok((fields, field));
+        }
+        let value = String::from_utf8(field.bytes().await.map_err(bad_form)?.into());
+        let value = value.map_err(|_| Code::InvalidArgument.because(format!("the field {name:?} is not UTF-8")))?;
+        ensure!(
+            fields.len() < MAX_FIELDS && !fields.contains_key(&name),
+            InvalidArgument,
+            "the form repeats {name:?} or has too many fields"
+        );
+        fields.insert(name, value);
+    }
+    Err(Code::InvalidArgument.because("the form has no file"))
+}
+
+/// Sets the signer if the form is signed, and gives the lengths that its policy allows.
+async fn authenticate(context: &mut Context, fields: &Fields) -> Result<RangeInclusive<u64>> {
+    let field = |name: &str| {
+        fields.get(name).ok_or_else(|| Code::InvalidArgument.because(format!("the form lacks the field {name}")))
+    };
+    let signing_fields = ["policy", "signature", "awsaccesskeyid", "x-amz-signature", "x-amz-credential"];
+    if !signing_fields.iter().any(|name| fields.contains_key(*name)) {
+        return Ok(0..=u64::MAX);
+    }
+    let policy = field("policy")?;
+    let (key, expected, given, version) = if let Some(credential) = fields.get("x-amz-credential") {
+        ensure!(
+            field("x-amz-algorithm")? == v4::ALGORITHM,
+            InvalidArgument,
+            "x-amz-algorithm must be {}",
+            v4::ALGORITHM
+        );
+        let credential = v4::Credential::parse(credential)
+            .ok_or_else(|| Code::InvalidArgument.because("x-amz-credential is malformed"))?;
+        let key = context.access_key(&credential.access_key).await?;
+        let expected = credential.sign(key.secret.expose(), field("x-amz-date")?, policy)?;
+        (key, expected, field("x-amz-signature")?, v4::ALGORITHM)
+    } else {
+        let (given, key) = (field("signature")?, context.access_key(field("awsaccesskeyid")?).await?);
+        let expected = v2::sign(key.secret.expose(), policy.as_bytes());
+        (key, expected, given, "AWS")
+    };
+    if !auth::same(&expected, given) {
+        return Err(auth::mismatch());
+    }
+    context.signer = Some(key);
+    auth::note_signature(&mut context.facts, version, "POST");
+    form_policy::check(policy, fields, auth::now_seconds() * 1000)
+}
+
+/// The request as a PUT would have it, so that both are read by the same code.
+fn as_headers(head: &Head, fields: &Fields) -> Result<Head> {
+    let mut headers = http::HeaderMap::new();
+    for (field, value) in fields {
+        let name = if field == "acl" { "x-amz-acl" } else { field };
+        if name.starts_with("x-amz-") || STORED_HEADERS.contains(&name) {
+            let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok());
+            let (name, value) = header
+                .ok_or_else(|| Code::InvalidArgument.because(format!("the field {field:?} cannot be a header")))?;
+            headers.insert(name, value);
+        }
+    }
+    let (method, uri, query) = (head.method.clone(), head.uri.clone(), Default::default());
+    Ok(Head { method, uri, headers, query, bucket: None, key: None, ..*head })
+}
+
+fn file_bytes(file: Field<'static>, lengths: RangeInclusive<u64>) -> ByteStream {
+    futures::stream::try_unfold((file, 0), move |(mut file, size)| {
+        let (least, most) = (*lengths.start(), *lengths.end());
+        async move {
+            let Some(data) = file.try_next().await.map_err(bad_form)? else {
+                ensure!(size >= least, EntityTooSmall, "the policy wants at least {least} bytes");
+                return Ok(None);
+            };
+            let size = size + data.len() as u64;
+            ensure!(size <= most, EntityTooLarge, "the policy allows at most {most} bytes");
+            Ok(Some((data, (file, size))))
+        }
+    })
+    .boxed()
+}
+
+pub async fn post(gateway: &Gateway, head: &Head, mut context: Context, body: Body) -> Result<Response> {
+    let _slot = gateway.transfer_slots(body.length, 1).await?;
+    let (mut fields, file) = read_fields(&head.header("content-type").unwrap_or_default(), body.bytes).await?;
+    let file_name = file.file_name().and_then(|path| path.rsplit(['/', '\\']).next()).unwrap_or_default();
+    let key = fields.get("key").ok_or_else(|| Code::InvalidArgument.because("the form lacks the field key"))?;
+    ensure!(
+        key.len() + file_name.len() <= 4 * bucketbell_core::objects::MAX_KEY_BYTES,
+        KeyTooLongError,
+        "the key is too long"
+    );
+    let (key, bucket) = (key.replace("${filename}", file_name), head.bucket.clone().unwrap_or_default());
+    fields.extend([("key".into(), key.clone()), ("bucket".into(), bucket.clone())]);
+    // The form is all that counts: headers that a browser cannot send must not satisfy a bucket policy.
+    context.facts.values.retain(|(name, _)| {
+        !name.starts_with("s3:x-amz-") && !name.starts_with("s3:if-") && !name.starts_with("s3:object-lock")
+    });
+    let lengths = authenticate(&mut context, &fields).await?;
+
+    let form = as_headers(head, &fields)?;
+    headers::refuse_unimplemented(&form)?;
+    headers::add_facts(&form, &mut context.facts);
+    let mut new = headers::new_object(&form)?;
+    if let Some(document) = fields.get("tagging") {
+        new.tags = tagging::read(&Element::parse(document.as_bytes(), &["Tagging"])?)?;
+    }
+    let payload =
+        Payload { bytes: file_bytes(file, lengths), length: None, md5: None, checksum: expected_checksum(&form)? };
+    let object = gateway.node.post_object(&context, &context.bucket_name(&bucket)?, &key, &new, payload).await?;
+    Ok(reply(head, &fields, &key, &object))
+}
+
+fn reply(head: &Head, fields: &Fields, key: &str, object: &Object) -> Response {
+    let (bucket, etag) = (&object.bucket.name.name, object.version.summary.etag);
+    let mut url = location(head, key);
+    let redirect =
+        fields.get("success_action_redirect").or(fields.get("redirect")).filter(|url| url.starts_with("http"));
+    let response = match (redirect, fields.get("success_action_status").map(String::as_str)) {
+        (Some(target), _) => {
+            let mut query = form_urlencoded::Serializer::new(String::new());
+            query.extend_pairs([("bucket", bucket.as_str()), ("key", key), ("etag", &quoted(etag))]);
+            url = format!("{target}{}{}", if target.contains('?') { '&' } else { '?' }, query.finish());
+            empty(StatusCode::SEE_OTHER)
+        }
+        (None, Some("200")) => empty(StatusCode::OK),
+        (None, Some("201")) => {
+            let mut xml = Xml::new("PostResponse", "");
+            xml.text("Location", &url).text("Bucket", bucket).text("Key", key).text("ETag", &quoted(etag));
+            xml.reply_with(StatusCode::CREATED)
+        }
+        (None, _) => empty(StatusCode::NO_CONTENT),
+    };
+    let mut response = describe_new(describe_bytes(response, etag, object.version.checksum.as_ref()), object, key);
+    response.set("location", url);
+    response
+}

@@ -1,0 +1,91 @@
+//! The signed policy that says what a browser's form may upload.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use bucketbell_core::{Code, Error, Result, ensure, time};
+use serde_json::Value;
+
+/// By lower-case name.
+pub type Fields = BTreeMap<String, String>;
+
+/// Fields that need no condition. A checksum can only make an upload fail.
+fn is_exempt(name: &str) -> bool {
+    ["awsaccesskeyid", "policy", "signature", "x-amz-signature"].contains(&name)
+        || name.starts_with("x-ignore-")
+        || name.starts_with("x-amz-checksum-")
+}
+
+fn invalid(cause: &str) -> Error {
+    Code::InvalidPolicyDocument.because(format!("bad POST policy: {cause}"))
+}
+
+struct Condition<'a> {
+    field: String,
+    is_prefix: bool,
+    value: &'a str,
+}
+
+impl Condition<'_> {
+    fn holds(&self, fields: &Fields) -> bool {
+        let value = fields.get(&self.field).map_or("", String::as_str);
+        match self.is_prefix {
+            // Or `image/png,text/html` would pass for an image.
+            true if self.field == "content-type" => value.split(',').all(|kind| kind.trim().starts_with(self.value)),
+            true => value.starts_with(self.value),
+            false => value == self.value,
+        }
+    }
+}
+
+fn length(value: &Value) -> Result<u64> {
+    value.as_u64().or_else(|| value.as_str()?.parse().ok()).ok_or_else(|| invalid("a length must be a whole number"))
+}
+
+/// Checks the fields, which include `bucket`, and gives the lengths that the file may have.
+pub fn check(encoded: &str, fields: &Fields, now_millis: u64) -> Result<RangeInclusive<u64>> {
+    let text = BASE64_STANDARD
+        .decode(encoded.split_ascii_whitespace().collect::<String>())
+        .map_err(|_| invalid("it is not base64"))?;
+    let policy: Value = serde_json::from_slice(&text).map_err(|error| invalid(&error.to_string()))?;
+    let expiration =
+        policy.get("expiration").and_then(Value::as_str).filter(|text| text.contains('T')).and_then(time::parse_iso);
+    let expiration = expiration.ok_or_else(|| invalid("it needs an expiration in ISO 8601"))?;
+    let listed =
+        policy.get("conditions").and_then(Value::as_array).ok_or_else(|| invalid("it needs a list of conditions"))?;
+    let (mut conditions, mut lengths) = (Vec::new(), 0..=u64::MAX);
+    for condition in listed {
+        match (condition.as_object(), condition.as_array().map(Vec::as_slice)) {
+            (Some(pairs), _) if !pairs.is_empty() => {
+                for (field, value) in pairs {
+                    let value = value.as_str().ok_or_else(|| invalid("a condition's value must be text"))?;
+                    conditions.push(Condition { field: field.to_ascii_lowercase(), is_prefix: false, value });
+                }
+            }
+            (_, Some([Value::String(kind), least, most])) if kind.eq_ignore_ascii_case("content-length-range") => {
+                lengths = length(least)?.max(*lengths.start())..=length(most)?.min(*lengths.end());
+            }
+            (_, Some([Value::String(kind), Value::String(field), Value::String(value)])) => {
+                let is_prefix = kind.eq_ignore_ascii_case("starts-with");
+                let field = field.strip_prefix('$').filter(|_| is_prefix || kind.eq_ignore_ascii_case("eq"));
+                let field =
+                    field.ok_or_else(|| invalid("a condition is eq or starts-with, on a $field"))?.to_ascii_lowercase();
+                conditions.push(Condition { field, is_prefix, value });
+            }
+            _ => return Err(invalid("a condition has an unknown shape")),
+        }
+    }
+    ensure!(now_millis < expiration, AccessDenied, "the form's policy has expired");
+    if let Some(failed) = conditions.iter().find(|condition| !condition.holds(fields)) {
+        return Err(
+            Code::AccessDenied.because(format!("the field {:?} fails its condition in the policy", failed.field))
+        );
+    }
+    let is_covered = |name: &String| is_exempt(name) || conditions.iter().any(|condition| condition.field == *name);
+    if let Some(name) = fields.keys().find(|name| !is_covered(name)) {
+        return Err(Code::AccessDenied.because(format!("the policy has no condition on the field {name:?}")));
+    }
+    Ok(lengths)
+}

@@ -1,0 +1,213 @@
+//! The request headers that several operations share.
+
+use std::time::UNIX_EPOCH;
+
+use bucketbell_core::access::{AclRequest, CannedAcl, Facts, GranteeName};
+use bucketbell_core::model::{Algorithm, HeaderText, METADATA_PREFIX, Permission, Retention, VersionId};
+use bucketbell_core::objects::{CopySource, NewObject, ReadConditions, WriteConditions};
+use bucketbell_core::{Code, Result, ensure, time};
+
+use super::Call;
+use super::documents::{acl, lock};
+use crate::http::{Head, Query, percent_decoded};
+
+/// Stored with an object and sent back with it.
+pub const STORED_HEADERS: [&str; 6] =
+    ["cache-control", "content-disposition", "content-encoding", "content-language", "content-type", "expires"];
+
+/// Prefixes of headers that promise something which is not implemented.
+const UNIMPLEMENTED: &[&str] = &[
+    "x-amz-copy-source-server-side-encryption",
+    "x-amz-if-match-initiated-time",
+    "x-amz-mfa",
+    "x-amz-rename-source",
+    "x-amz-server-side-encryption",
+    "x-amz-website-redirect-location",
+    "x-amz-write-offset-bytes",
+];
+
+/// Headers and parameters that policies can test, with their condition keys.
+const HEADER_FACTS: &[(&str, &str)] = &[
+    ("if-match", "s3:if-match"),
+    ("if-none-match", "s3:if-none-match"),
+    ("referer", "aws:referer"),
+    ("user-agent", "aws:useragent"),
+    ("x-amz-acl", "s3:x-amz-acl"),
+    ("x-amz-content-sha256", "s3:x-amz-content-sha256"),
+    ("x-amz-copy-source", "s3:x-amz-copy-source"),
+    ("x-amz-grant-full-control", "s3:x-amz-grant-full-control"),
+    ("x-amz-grant-read", "s3:x-amz-grant-read"),
+    ("x-amz-grant-read-acp", "s3:x-amz-grant-read-acp"),
+    ("x-amz-grant-write", "s3:x-amz-grant-write"),
+    ("x-amz-grant-write-acp", "s3:x-amz-grant-write-acp"),
+    ("x-amz-metadata-directive", "s3:x-amz-metadata-directive"),
+    ("x-amz-object-lock-legal-hold", "s3:object-lock-legal-hold"),
+    ("x-amz-object-lock-mode", "s3:object-lock-mode"),
+    ("x-amz-object-lock-retain-until-date", "s3:object-lock-retain-until-date"),
+    ("x-amz-storage-class", "s3:x-amz-storage-class"),
+];
+const QUERY_FACTS: &[(&str, &str)] = &[
+    ("delimiter", "s3:delimiter"),
+    ("max-keys", "s3:max-keys"),
+    ("prefix", "s3:prefix"),
+    ("versionId", "s3:versionid"),
+];
+
+pub fn refuse_unimplemented(head: &Head) -> Result<()> {
+    for name in head.headers.keys().map(|name| name.as_str()).filter(|name| name.starts_with("x-amz-")) {
+        let checksum =
+            name.strip_prefix("x-amz-checksum-").filter(|rest| !["algorithm", "mode", "type"].contains(rest));
+        let supported = checksum.is_none_or(|algorithm| Algorithm::parse(algorithm).is_some())
+            && !UNIMPLEMENTED.iter().any(|prefix| name.starts_with(prefix));
+        ensure!(supported, NotImplemented, "the header {name} is not implemented");
+    }
+    let class = head.header("x-amz-storage-class").filter(|class| !class.is_empty());
+    ensure!(class.is_none_or(|class| class == "STANDARD"), InvalidStorageClass, "the only storage class is STANDARD");
+    Ok(())
+}
+
+pub fn add_facts(head: &Head, facts: &mut Facts) {
+    for (name, value) in &head.headers {
+        let text = || bucketbell_core::model::header_text(value.as_bytes()).into_owned();
+        match name.as_str() {
+            "x-amz-expected-bucket-owner" => facts.expected_owner = Some(text()),
+            "x-amz-source-expected-bucket-owner" => facts.expected_source_owner = Some(text()),
+            name => facts.values.extend(
+                HEADER_FACTS.iter().find(|(header, _)| *header == name).map(|(_, key)| ((*key).into(), text())),
+            ),
+        }
+    }
+    facts
+        .values
+        .extend(QUERY_FACTS.iter().filter_map(|(name, key)| Some(((*key).into(), head.query.get(name)?.to_owned()))));
+}
+
+pub fn version_id(head: &Head) -> Result<Option<VersionId>> {
+    head.query.get("versionId").map(VersionId::parse).transpose()
+}
+
+/// Whole Unix seconds. A date that cannot be read counts as absent, as HTTP requires.
+pub fn date(head: &Head, name: &str) -> Option<u64> {
+    let text = head.header(name)?;
+    let as_http = httpdate::parse_http_date(&text).ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+    as_http.map(|since| since.as_secs()).or_else(|| Some(time::parse_iso(&text)? / 1000))
+}
+
+fn conditions_named(head: &Head, [matches, none_matches, modified, unmodified]: [&str; 4]) -> ReadConditions {
+    ReadConditions {
+        if_match: head.owned_header(matches),
+        if_none_match: head.owned_header(none_matches),
+        if_modified_since: date(head, modified),
+        if_unmodified_since: date(head, unmodified),
+    }
+}
+
+pub fn read_conditions(head: &Head) -> ReadConditions {
+    conditions_named(head, ["if-match", "if-none-match", "if-modified-since", "if-unmodified-since"])
+}
+
+pub fn write_conditions(head: &Head) -> Result<WriteConditions> {
+    ensure!(
+        !head.headers.contains_key("if-unmodified-since"),
+        NotImplemented,
+        "a write takes If-Match, not If-Unmodified-Since"
+    );
+    Ok(WriteConditions { if_match: head.owned_header("if-match"), if_none_match: head.owned_header("if-none-match") })
+}
+
+pub fn checksum_algorithm(head: &Head) -> Result<Option<Algorithm>> {
+    head.header_choice("x-amz-checksum-algorithm", &Algorithm::ALL.map(|algorithm| (algorithm.name(), algorithm)))
+}
+
+/// From `x-amz-acl` or the `x-amz-grant-*` headers.
+pub fn acl_request(head: &Head) -> Result<AclRequest> {
+    let canned = [
+        ("private", CannedAcl::Private),
+        ("public-read", CannedAcl::PublicRead),
+        ("public-read-write", CannedAcl::PublicReadWrite),
+        ("authenticated-read", CannedAcl::AuthenticatedRead),
+        ("bucket-owner-read", CannedAcl::BucketOwnerRead),
+        ("bucket-owner-full-control", CannedAcl::BucketOwnerFullControl),
+    ];
+    let permissions = [
+        ("x-amz-grant-read", Permission::Read),
+        ("x-amz-grant-write", Permission::Write),
+        ("x-amz-grant-read-acp", Permission::ReadAcp),
+        ("x-amz-grant-write-acp", Permission::WriteAcp),
+        ("x-amz-grant-full-control", Permission::FullControl),
+    ];
+    let mut grants = Vec::new();
+    for (name, permission) in permissions {
+        for grantee in head.header(name).iter().flat_map(|list| list.split(',')) {
+            let (kind, value) = grantee.split_once('=').unwrap_or_default();
+            let value = value.trim().trim_matches('"');
+            grants.push(match kind.trim().to_ascii_lowercase().as_str() {
+                "id" => (GranteeName::Id(value.to_owned()), permission),
+                "emailaddress" => (GranteeName::Email(value.to_owned()), permission),
+                "uri" => (acl::group(value)?, permission),
+                _ => {
+                    return Err(Code::InvalidArgument
+                        .because(format!("{name} lists id=, emailAddress= or uri=, not {grantee:?}")));
+                }
+            });
+        }
+    }
+    let is_blank = head.headers.get("x-amz-acl").is_none_or(|value| value.is_empty());
+    match (if is_blank { None } else { head.header_choice("x-amz-acl", &canned)? }, grants.is_empty()) {
+        (None, true) => Ok(AclRequest::Unspecified),
+        (None, false) => Ok(AclRequest::Grants { owner: None, grants }),
+        (Some(canned), true) => Ok(AclRequest::Canned(canned)),
+        (Some(_), false) => Err(Code::InvalidRequest.because("a request has a canned ACL or grant headers, not both")),
+    }
+}
+
+fn stored_headers(head: &Head) -> Vec<(String, HeaderText)> {
+    let names = head.headers.keys().map(|name| name.as_str());
+    let stored =
+        names.filter(|name| name.starts_with(METADATA_PREFIX) || STORED_HEADERS.contains(name)).filter_map(|name| {
+            let values: Vec<_> = head.headers.get_all(name).iter().map(|value| value.as_bytes()).collect();
+            let mut value = values.join(&b',');
+            if name == "content-encoding" {
+                // That one describes the request, not the object.
+                let kept: Vec<_> =
+                    value.split(|byte| *byte == b',').filter(|coding| coding.trim_ascii() != b"aws-chunked").collect();
+                value = kept.join(&b',').trim_ascii().to_vec();
+            }
+            (!value.is_empty() || name.starts_with(METADATA_PREFIX)).then(|| (name.to_owned(), HeaderText(value)))
+        });
+    stored.collect()
+}
+
+pub fn new_object(head: &Head) -> Result<NewObject> {
+    let until = head.header("x-amz-object-lock-retain-until-date").map(|text| lock::retain_until(&text)).transpose()?;
+    let mode = head.header_choice("x-amz-object-lock-mode", &lock::MODES)?;
+    ensure!(until.is_some() == mode.is_some(), InvalidArgument, "a retention needs both its mode and its date");
+    Ok(NewObject {
+        headers: stored_headers(head),
+        tags: head.header("x-amz-tagging").map_or(Ok(Query::default()), |text| Query::parse(&text))?.0,
+        acl: acl_request(head)?,
+        retention: mode.zip(until).map(|(mode, until)| Retention { mode, until }),
+        legal_hold: head.header_choice("x-amz-object-lock-legal-hold", &lock::HOLDS)?,
+    })
+}
+
+pub fn copy_source(call: Call<'_>) -> Result<CopySource> {
+    let text = call.head.header("x-amz-copy-source").unwrap_or_default();
+    let (path, version) = text.rsplit_once("?versionId=").map_or((&*text, None), |(path, id)| (path, Some(id)));
+    let path = percent_decoded(path)?;
+    let named = path.strip_prefix('/').unwrap_or(&path).split_once('/');
+    let (bucket, key) =
+        named.ok_or_else(|| Code::InvalidArgument.because("x-amz-copy-source must be <bucket>/<key>"))?;
+    let conditions = [
+        "x-amz-copy-source-if-match",
+        "x-amz-copy-source-if-none-match",
+        "x-amz-copy-source-if-modified-since",
+        "x-amz-copy-source-if-unmodified-since",
+    ];
+    Ok(CopySource {
+        bucket: call.context.bucket_name(bucket)?,
+        key: key.to_owned(),
+        version: version.map(VersionId::parse).transpose()?,
+        conditions: conditions_named(call.head, conditions),
+    })
+}

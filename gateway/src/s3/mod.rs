@@ -1,0 +1,142 @@
+//! The S3 API: from HTTP to the services and back.
+
+mod buckets;
+mod cors;
+mod documents;
+mod download;
+mod form;
+mod form_policy;
+mod headers;
+mod listing;
+mod multipart;
+mod objects;
+mod properties;
+mod route;
+mod settings;
+
+use bucketbell_core::access::Context;
+use bucketbell_core::model::Name;
+use bucketbell_core::{Detail, Error, Node, Result};
+use bytes::Bytes;
+pub use cors::cors_headers;
+pub use headers::add_facts;
+pub use route::{Operation, refine, route};
+
+use crate::auth::Body;
+use crate::gateway::{Api, Gateway, Request};
+use crate::http::{Head, Response, ResponseExt, status_of};
+use crate::xml::{Element, Xml};
+
+const MAX_SETTINGS_BYTES: usize = 1 << 20;
+/// For lists of keys and of parts.
+const MAX_LIST_BYTES: usize = 4 << 20;
+/// What a transfer slot covers of a document, whose parsed form is several times larger.
+const DOCUMENT_BYTES_PER_SLOT: u64 = 256 << 10;
+
+/// A request, as the handlers see it.
+#[derive(Clone, Copy)]
+struct Call<'a> {
+    gateway: &'a Gateway,
+    node: &'a Node,
+    head: &'a Head,
+    context: &'a Context,
+    bucket: &'a Name,
+    key: &'a str,
+}
+
+impl Call<'_> {
+    /// Reads a document and hands it to `parse`, holding the memory for both meanwhile.
+    async fn read<T>(self, body: Body, limit: usize, parse: impl FnOnce(Bytes) -> Result<T>) -> Result<T> {
+        let size = body.length.map_or(limit as u64, |length| length.min(limit as u64));
+        let _slots = self.gateway.transfer_slots(body.length, size.div_ceil(DOCUMENT_BYTES_PER_SLOT) as u32).await?;
+        parse(body.read(self.head, limit).await?)
+    }
+
+    async fn document<T>(self, body: Body, root: &str, parse: impl FnOnce(&Element) -> Result<T>) -> Result<T> {
+        self.read(body, MAX_SETTINGS_BYTES, |bytes| parse(&Element::parse(&bytes, &[root])?)).await
+    }
+}
+
+pub async fn handle(gateway: &Gateway, operation: Operation, request: Request) -> Result<Response> {
+    let Request { head, mut context, body } = request;
+    headers::refuse_unimplemented(&head)?;
+    headers::add_facts(&head, &mut context.facts);
+    if operation == Operation::PostObject {
+        return Box::pin(form::post(gateway, &head, context, body)).await;
+    }
+    let bucket = head.bucket.as_deref().map(|text| context.bucket_name(text)).transpose()?.unwrap_or_default();
+    let key = head.key.as_deref().unwrap_or_default();
+    let call = Call { gateway, node: &gateway.node, head: &head, context: &context, bucket: &bucket, key };
+    // The rest are boxed, so that the two hot operations do not pay for the size of their futures.
+    match operation {
+        Operation::GetObject | Operation::HeadObject => download::get(call, operation == Operation::HeadObject).await,
+        Operation::PutObject => Box::pin(objects::put(call, body)).await,
+        _ => Box::pin(dispatch(call, operation, body)).await,
+    }
+}
+
+async fn dispatch(call: Call<'_>, operation: Operation, body: Body) -> Result<Response> {
+    use Operation::*;
+    if operation.name().contains("Notification") {
+        call.gateway.check_enabled(Api::Notifications)?;
+    }
+    match operation {
+        AppendObject => objects::append(call, body).await,
+        CopyObject => objects::copy(call).await,
+        DeleteObject => objects::delete(call).await,
+        DeleteObjects => objects::delete_many(call, body).await,
+        GetObjectAttributes => download::attributes(call).await,
+        GetObjectAcl | GetObjectTagging | GetObjectRetention | GetObjectLegalHold => {
+            properties::get(call, operation).await
+        }
+        PutObjectAcl | PutObjectTagging | DeleteObjectTagging | PutObjectRetention | PutObjectLegalHold => {
+            properties::change(call, operation, body).await
+        }
+        CreateMultipartUpload => multipart::create(call).await,
+        UploadPart => multipart::upload_part(call, body).await,
+        UploadPartCopy => multipart::copy_part(call).await,
+        ListParts => multipart::list_parts(call).await,
+        CompleteMultipartUpload => multipart::complete(call, body).await,
+        AbortMultipartUpload => multipart::abort(call).await,
+        ListBuckets => buckets::list(call).await,
+        CreateBucket => buckets::create(call, body).await,
+        HeadBucket => buckets::head(call).await,
+        DeleteBucket => buckets::delete(call).await,
+        ListObjects => listing::objects(call).await,
+        ListObjectsV2 => listing::objects_v2(call).await,
+        ListObjectVersions => listing::versions(call).await,
+        ListMultipartUploads => listing::uploads(call).await,
+        GetBucketPolicyStatus => settings::policy_status(call).await,
+        PutBucketAcl => settings::put_acl(call, body).await,
+        GetBucketNotificationConfiguration => settings::get_rules(call).await,
+        PutBucketNotificationConfiguration => settings::put_rules(call, body).await,
+        DeleteBucketNotificationConfiguration => settings::delete_rules(call).await,
+        _ if call.head.method == http::Method::GET => settings::get(call, operation).await,
+        _ => settings::change(call, operation, body).await,
+    }
+}
+
+/// For an operation that reaches a handler which does not know it.
+fn misrouted(operation: Operation) -> Error {
+    bucketbell_core::Code::InternalError.because(format!("{} has no handler", operation.name()))
+}
+
+pub fn error_response(error: &Error, request_id: &str, host_id: &str) -> Response {
+    let mut xml = Xml::new("Error", "");
+    xml.text("Code", error.code.name())
+        .text("Message", &error.message)
+        .text("RequestId", request_id)
+        .text("HostId", host_id);
+    let mut response = xml.reply_with(status_of(error.code));
+    match error.detail {
+        Some(Detail::DeleteMarker(id)) => {
+            response.set("x-amz-delete-marker", true);
+            response.set("x-amz-version-id", id);
+        }
+        Some(Detail::NoDeleteMarker) => response.set("x-amz-delete-marker", false),
+        Some(Detail::NextAppendPosition(position)) => response.set("x-rgw-next-append-position", position),
+        Some(Detail::ObjectSize(size)) => response.set("content-range", format_args!("bytes */{size}")),
+        Some(Detail::QueueFull | Detail::Cleartext) | None => {}
+    }
+    response
+}

@@ -1,0 +1,99 @@
+//! The topic API: `POST /` with an `Action`, in Ceph's flavour of SNS.
+
+mod reply;
+
+use std::collections::BTreeMap;
+
+use bucketbell_core::model::{Attributes, Name};
+use bucketbell_core::{Code, Result, ensure};
+pub use reply::{TopicEndpoint, error_response};
+
+use crate::gateway::{Gateway, Request};
+use crate::http::{Query, Response};
+
+const MAX_BODY_BYTES: usize = 512 << 10;
+pub const ACTIONS: [&str; 6] =
+    ["CreateTopic", "DeleteTopic", "GetTopic", "GetTopicAttributes", "ListTopics", "SetTopicAttributes"];
+
+/// The body's parameters override the query's.
+struct Parameters(BTreeMap<String, String>);
+
+impl Parameters {
+    fn get(&self, name: &str) -> Result<&str> {
+        self.0
+            .get(name)
+            .map(String::as_str)
+            .ok_or_else(|| Code::InvalidArgument.because(format!("the parameter {name} is missing")))
+    }
+
+    fn topic(&self) -> Result<Name> {
+        Name::of_topic(self.get("TopicArn")?).map(|(name, _)| name)
+    }
+
+    /// An attribute is a parameter of its own, or a numbered key and value, which override that.
+    fn attributes(&self) -> Result<Attributes> {
+        let is_attribute = |name: &str| {
+            !["Action", "Name", "AWSAccessKeyId", "Signature", "Expires"].contains(&name)
+                && !name.starts_with("Attributes")
+                && !name.starts_with("X-Amz-")
+        };
+        let has_tags = self.0.keys().any(|name| name.starts_with("Tags.") || name == "DataProtectionPolicy");
+        ensure!(!has_tags, NotImplemented, "topics have no tags and no data protection policy");
+        let mut attributes: Attributes = self
+            .0
+            .iter()
+            .filter(|(name, _)| is_attribute(name))
+            .map(|(name, value)| (name.clone(), value.into()))
+            .collect();
+        for (name, text) in self.0.iter().filter(|(name, _)| name.starts_with("Attributes.")) {
+            match name.rsplit_once('.') {
+                Some((entry, "key")) => {
+                    drop(attributes.insert(text.clone(), self.get(&format!("{entry}.value"))?.into()))
+                }
+                Some((entry, "value")) => drop(self.get(&format!("{entry}.key"))?),
+                _ => {
+                    return Err(
+                        Code::InvalidArgument.because(format!("{name:?} is not Attributes.entry.<n>.key or .value"))
+                    );
+                }
+            }
+        }
+        Ok(attributes)
+    }
+}
+
+pub async fn handle(gateway: &Gateway, request: Request, operation: &mut &'static str) -> Result<Response> {
+    let Request { head, mut context, body } = request;
+    ensure!(context.signer.is_some(), InvalidRequest, "topic calls must be signed");
+    crate::s3::add_facts(&head, &mut context.facts);
+    let form = body.read(&head, MAX_BODY_BYTES).await?;
+    let form =
+        Query::parse(str::from_utf8(&form).map_err(|_| Code::InvalidArgument.because("the form is not UTF-8"))?)?;
+    let mut parameters = Parameters(BTreeMap::new());
+    parameters.0.extend(head.query.0.into_iter().chain(form.0));
+    let action = parameters.get("Action")?;
+    let known = ACTIONS.into_iter().find(|known| *known == action);
+    *operation =
+        known.ok_or_else(|| Code::NotImplemented.because(format!("the action {action:?} is not implemented")))?;
+
+    let (node, context) = (&gateway.node, &context);
+    let reply = reply::Reply { action: *operation, request_id: &context.request_id, region: &node.config.region };
+    Ok(match action {
+        "CreateTopic" => {
+            reply.created(&node.create_topic(context, parameters.get("Name")?, parameters.attributes()?).await?)
+        }
+        "GetTopic" => reply.topic(&*node.topic(context, &parameters.topic()?).await?),
+        "GetTopicAttributes" => reply.attributes(&*node.topic(context, &parameters.topic()?).await?),
+        "ListTopics" => reply.list(&node.list_topics(context, parameters.get("NextToken").unwrap_or_default()).await?),
+        "SetTopicAttributes" => {
+            let (attribute, value) =
+                (parameters.get("AttributeName")?, parameters.get("AttributeValue").unwrap_or_default());
+            node.set_topic_attribute(context, &parameters.topic()?, attribute, value).await?;
+            reply.done()
+        }
+        _ => {
+            node.delete_topic(context, &parameters.topic()?).await?;
+            reply.done()
+        }
+    })
+}
