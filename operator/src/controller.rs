@@ -20,6 +20,7 @@ use serde_json::{Value, json};
 use crate::cache::{Cache, Cached, name_of};
 use crate::context::Context;
 use crate::events;
+use crate::link::GATEWAY_NOT_FOUND;
 use crate::outcome::{Failure, Outcome};
 use crate::status::Stamp;
 
@@ -160,7 +161,7 @@ async fn delete<K: Reconcile>(object: &K, context: &Context) -> Outcome {
         Ok(None) => None,
         Ok(Some(_)) => Some(Failure::waiting("Purging", "the gateway is deleting the bucket's objects")),
         Err(failure)
-            if failure.reason() == "GatewayNotFound"
+            if failure.reason() == GATEWAY_NOT_FOUND
                 || context.streaks.get(object.meta()).deleting_since.is_some_and(overdue) =>
         {
             let note = format!("It stays in the gateway as it is, with any keys, because {failure}");

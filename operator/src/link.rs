@@ -17,6 +17,8 @@ use crate::mirror::Scope;
 use crate::outcome::Failure;
 use crate::pending::Pending;
 
+pub const GATEWAY_NOT_FOUND: &str = "GatewayNotFound";
+
 /// How a gateway is reached. A change of any of it needs a new link.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Target {
@@ -93,7 +95,7 @@ pub fn allowed(context: &Context, gateway: &str, namespace: &str) -> Result<Arc<
 }
 
 fn find(context: &Context, gateway: &str) -> Result<Arc<ObjectGateway>, Failure> {
-    let missing = || Failure::waiting("GatewayNotFound", format!("ObjectGateway {gateway} does not exist"));
+    let missing = || Failure::waiting(GATEWAY_NOT_FOUND, format!("ObjectGateway {gateway} does not exist"));
     context.gateways.get("", gateway).ok_or_else(missing)
 }
 

@@ -136,7 +136,14 @@ fn report(status: &mut BucketStatus, live: Option<&BucketInfo>) {
     status.bucket_name = live.map(|live| live.name.clone());
     status.owner = live.map(|live| live.owner.clone());
     status.placement = live.map(|live| live.placement.clone());
-    let BucketSettings { versioning, acl, policy, object_lock, lifecycle, cors, tags } =
+    let BucketSettings { versioning, acl, policy, object_lock, mut lifecycle, cors, tags } =
         live.map(|live| live.settings.clone()).unwrap_or_default();
+    // What the schema cannot hold would come back changed, and be written again and again.
+    for rule in lifecycle.iter_mut().flatten() {
+        rule.bare_prefix = false;
+        for size in [&mut rule.size_greater_than, &mut rule.size_less_than].into_iter().flatten() {
+            *size = i64::MAX.unsigned_abs().min(*size);
+        }
+    }
     status.settings = Settings { versioning, acl, policy, object_lock, lifecycle, cors, tags };
 }

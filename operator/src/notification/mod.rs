@@ -37,13 +37,14 @@ impl Reconcile for BucketNotification {
     }
 
     async fn converge(&self, context: &Arc<Context>, status: &mut BucketNotificationStatus) -> Outcome {
+        if !self.is_mirror() {
+            require_consent(self, context, status).await?;
+        }
         let (tenant, location) = (namespace_of(self), locate(self, context)?);
         let link = link::allowed(context, &location.gateway, tenant)?;
         if let Some(old) = status.location.as_ref().filter(|&old| *old != location && !self.is_mirror()) {
-            match withdraw(self, context, old).await {
-                Err(failure) if failure.reason() != "GatewayNotFound" => return Err(failure),
-                _ => status.location = None,
-            }
+            withdraw_if_reachable(self, context, old).await?;
+            status.location = None;
         }
         let bucket = bucket::observe(&link, tenant, &location.bucket_name).await?;
         let live = bucket.iter().flat_map(|bucket| &bucket.rules).find(|live| live.rule.id == location.id);
@@ -56,16 +57,7 @@ impl Reconcile for BucketNotification {
             let message = format!("Bucket {} is not in the gateway yet", self.spec.bucket_ref.name);
             return Err(Failure::waiting("BucketNotFound", message));
         }
-        let outcome = enforce(self, context, &link, &location, live, status).await;
-        // A topic's owner can take back the permission, and then the events must stop.
-        let is_ours = live.is_some_and(|live| live.claimant == Some(claimant(self)));
-        if is_ours && outcome.as_ref().is_err_and(|failure| failure.reason() == NOT_ALLOWED) {
-            withdraw(self, context, &location).await?;
-            status.location = None;
-            report(status, None);
-            events::warning(context, self, NOT_ALLOWED, "Removed the rule, since it may not use its Topic").await;
-        }
-        outcome
+        enforce(self, context, &link, &location, live, status).await
     }
 
     async fn finalize(&self, context: &Context) -> Outcome {
@@ -106,6 +98,18 @@ async fn withdraw(rule: &BucketNotification, context: &Context, location: &RuleL
     remove(&link, namespace_of(rule), location, claimant(rule)).await
 }
 
+/// A rule in a gateway that is gone does not keep its manifest from moving on.
+async fn withdraw_if_reachable(
+    rule: &BucketNotification,
+    context: &Context,
+    location: &RuleLocation,
+) -> Result<(), Failure> {
+    match withdraw(rule, context, location).await {
+        Err(failure) if failure.reason() == link::GATEWAY_NOT_FOUND => Ok(()),
+        outcome => outcome,
+    }
+}
+
 async fn remove(link: &Link, tenant: &str, location: &RuleLocation, claimant: String) -> Result<(), Failure> {
     let (bucket, id) = (location.bucket_name.clone(), Some(location.id.clone()));
     found(link.admin.call(&RemoveRule { tenant: tenant.into(), bucket, id, claimant: Some(claimant) }).await)?;
@@ -141,15 +145,31 @@ async fn enforce(
     Ok(None)
 }
 
-/// Of another namespace's Topic, a rule learns nothing unless it is allowed: not even whether it exists.
-async fn resolve_topic(rule: &BucketNotification, context: &Context, link: &Link) -> Result<String, Failure> {
+/// Of another namespace's Topic, a rule learns nothing unless it is allowed: not even whether it exists. The Topic can
+/// take its consent back, and then the events must stop.
+async fn require_consent(
+    rule: &BucketNotification,
+    context: &Context,
+    status: &mut BucketNotificationStatus,
+) -> Result<(), Failure> {
     let (tenant, namespace, name) = (namespace_of(rule), rule.topic_namespace(), &rule.spec.topic_ref.name);
     let topic = context.topics.get(namespace, name);
     let mut allowed = topic.iter().flat_map(|topic| topic.spec.allowed_namespaces.iter().flatten());
-    if namespace != tenant && !allowed.any(|allowed| allowed == tenant) {
-        let message = format!("no Topic {namespace}/{name} lists {tenant} in spec.allowedNamespaces");
-        return Err(Failure::waiting(NOT_ALLOWED, message));
+    if namespace == tenant || allowed.any(|allowed| allowed == tenant) {
+        return Ok(());
     }
+    if let Some(location) = &status.location {
+        withdraw_if_reachable(rule, context, location).await?;
+        status.location = None;
+        report(status, None);
+        events::warning(context, rule, NOT_ALLOWED, "Removed the rule, since it may not use its Topic").await;
+    }
+    Err(Failure::waiting(NOT_ALLOWED, format!("no Topic {namespace}/{name} lists {tenant} in spec.allowedNamespaces")))
+}
+
+async fn resolve_topic(rule: &BucketNotification, context: &Context, link: &Link) -> Result<String, Failure> {
+    let (tenant, namespace, name) = (namespace_of(rule), rule.topic_namespace(), &rule.spec.topic_ref.name);
+    let topic = context.topics.get(namespace, name);
     let topic = topic.ok_or_else(|| Failure::waiting("TopicNotFound", format!("Topic {name} does not exist")))?;
     if topic.gateway() != link.gateway {
         let message = format!("the Bucket is on gateway {} and the Topic on {}", link.gateway, topic.gateway());

@@ -1,0 +1,35 @@
+import os
+
+import pytest
+
+from harness.kube_cluster import start_cluster
+from harness.kube_stack import Team
+from harness.tikv import Tikv
+
+
+# Not of session scope: this thread has to be back on the machine's own network for the other tests.
+@pytest.fixture(scope="package")
+def cluster(tmp_path_factory):
+    with start_cluster(tmp_path_factory.mktemp("cluster")) as started:
+        yield started
+
+
+@pytest.fixture(scope="package")
+def kube(cluster):
+    return cluster.kube
+
+
+@pytest.fixture(scope="package")
+def cluster_pd(cluster, tmp_path_factory):
+    """PD's addresses, as both pods and this process reach them."""
+    if addresses := os.environ.get("BUCKETBELL_TEST_PD"):
+        assert not cluster.is_local, "the local cluster reaches no other network: set KUBECONFIG too"
+        yield addresses
+    else:
+        with Tikv(tmp_path_factory.mktemp("tikv"), host=cluster.host) as stand_in:
+            yield stand_in.address
+
+
+@pytest.fixture
+def team(kube):
+    return Team(kube)

@@ -1,0 +1,192 @@
+import contextlib
+import json
+import time
+
+import pytest
+import urllib3
+from botocore.exceptions import ClientError
+
+from harness.kube import OURS, condition, is_ready
+from harness.kube_stack import SYSTEM, Operator, external_gateway, rules_of, samples
+from harness.process import free_port, wait_for
+from harness.user import User
+
+KINDS = ["ObjectGateway", "Bucket", "Topic", "BucketNotification"]
+
+
+def test_an_operator_killed_in_mid_reconcile_converges(kube, team, operator, gateways):
+    names = [f"bucket-{n}" for n in range(20)]
+    manifests = [team.topic()]
+    for name in names:
+        manifests += [team.bucket(name, versioning="Enabled", deletionPolicy="Purge"), team.rule(name, name)]
+
+    def kill_at_each(signs):
+        """Each sign shows in the first moments of some reconcile, while most have not ended."""
+        for sign in signs:
+            operator.start()
+            wait_for(sign, "the operator to begin", 60)
+            operator.process.kill()
+
+    def buckets():
+        return kube.items("Bucket", team.name)
+
+    operator.process.kill()
+    kube.apply(*manifests)
+    kill_at_each([lambda: any(each["metadata"].get("finalizers") for each in buckets())])
+    assert not all(is_ready(kube.get(each)) for each in manifests)
+    kill_at_each([lambda: kube.items("Secret", team.name), lambda: any(map(is_ready, buckets()))])
+    operator.start()
+    kube.ready(*manifests)
+    for name in names:
+        s3 = team.s3(name)
+        assert (s3.get_bucket_versioning(Bucket=name)["Status"], list(rules_of(s3, name))) == ("Enabled", [name])
+    assert len(gateways[0].admin("user", "info", "--uid", "bucket-bucket-0", "--tenant", team.name)["keys"]) == 1
+
+    operator.process.kill()
+    kube.delete(*manifests)
+    kill_at_each([lambda: any(not is_ready(each) for each in buckets()) or not buckets()])
+    operator.start()
+    kube.gone(*manifests)
+    assert gateways[0].admin("user", "list", "--tenant", team.name) == []
+    wait_for(lambda: not buckets(), "every bucket to be purged")
+
+
+def kubernetes_writes(kube):
+    """The API server's own count of the writes to what the operator may write, leases aside."""
+    counts = samples(kube.request("GET", "/metrics").data.decode(), "apiserver_request_total")
+    return sum(
+        count
+        for labels, count in counts
+        if labels["verb"] not in ("GET", "LIST", "WATCH")
+        and (labels["group"] in (OURS.split("/")[0], "events.k8s.io") or labels["resource"] == "secrets")
+    )
+
+
+def watch_changes(gateway, **call):
+    root = User(gateway, gateway.root, "root", "")
+    return json.loads(root.wire.request("POST", "/_admin/v1/WatchChanges", json.dumps(call).encode()).ok().body)
+
+
+def test_at_rest_it_writes_nothing_to_either_side(kube, team, rest, operator, gateways, tmp_path, cleanup):
+    """Every resource of the tests before this one takes part, the stalled and the waiting ones too."""
+    http = {"url": "http://127.0.0.1:1", "credentialsRef": {"name": "hook"}}
+    bucket = team.bucket(versioning="Enabled", tags={}, lifecycle=[{"id": "old", "expirationDays": 1}])
+    team.converge(team.secret("hook", username="a", password="b"), team.topic(http=http), bucket, team.rule())
+    by_rest, _ = rest.notifying_bucket("http://127.0.0.1:1")
+    older_form = {"ID": "old", "Prefix": "tmp/", "Status": "Enabled", "Expiration": {"Days": 1}}
+    rest.s3.put_bucket_lifecycle_configuration(Bucket=by_rest, LifecycleConfiguration={"Rules": [older_form]})
+    wait_for(lambda: all(any(map(is_ready, team.mirrors(kind))) for kind in KINDS[1:]), "the mirrors")
+
+    def snapshot():
+        users = gateways[0].admin("user", "list")
+        return (
+            kubernetes_writes(kube),
+            users,
+            gateways[0].admin("user", "info", "--uid", "bucket-photos", "--tenant", team.name),
+        )
+
+    def settled():
+        before = snapshot()
+        time.sleep(6)  # Longer than the operator's poll of the queues.
+        return before if snapshot() == before else None
+
+    before = wait_for(settled, "earlier work to end", 90)
+    cursor = watch_changes(gateways[0])["cursor"]
+
+    operator.process.stop()
+    cleanup.callback(operator.start)
+    restless = cleanup.enter_context(contextlib.closing(Operator(kube, tmp_path, "--resync-seconds", 3)))
+    wait_for(
+        lambda: all(
+            restless.metric("reconciles_total", kind=kind) >= 3 * restless.metric("resources", kind=kind) > 0
+            for kind in KINDS
+        ),
+        "several rounds over every resource",
+        120,
+    )
+    assert snapshot() == before
+    changes = watch_changes(gateways[0], cursor=cursor, wait_seconds=1)
+    assert (changes["changes"], changes["resync"]) == ([], False)
+
+
+def test_one_operator_leads_and_a_standby_takes_over(kube, team, operator, tmp_path, cleanup):
+    cleanup.callback(lambda: operator.process.running or operator.start())
+    standby = cleanup.enter_context(contextlib.closing(Operator(kube, tmp_path)))
+    team.converge(team.bucket())
+    assert (operator.metric("leader"), standby.metric("leader"), standby.metric("reconciles_total")) == (1, 0, 0)
+    assert urllib3.request("GET", f"{standby.url}/readyz").status == 200
+
+    operator.process.kill()
+    team.converge(team.bucket("videos"))
+    assert standby.metric("leader") == 1
+
+
+def test_a_gateway_that_is_down_is_waited_for_but_not_for_ever(kube, team, launch, cleanup):
+    gateway = launch(port=free_port())
+    resource, bucket = external_gateway(team.name, gateway.endpoint), team.bucket(gateway=team.name)
+    cleanup.callback(team.remove, resource)
+    team.converge(resource, bucket)
+    s3 = team.s3()
+
+    gateway.process.kill()
+    kube.not_ready(resource, "GatewayUnavailable")
+    late = team.bucket("late", gateway=team.name)
+    kube.apply(late)
+    assert condition(kube.not_ready(late, "GatewayUnavailable"), "Reconciling")["status"] == "True"
+    team.remove(bucket)
+    kube.event(bucket, "Retained", "is not ready")
+
+    gateway.start()
+    kube.ready(resource, late)
+    wait_for(lambda: team.mirrors("Bucket"), "the retained bucket's mirror")
+    with pytest.raises(ClientError, match="InvalidAccessKeyId"):
+        s3.list_objects_v2(Bucket="photos")
+
+
+def test_deletion_ends_when_the_object_gateway_is_gone(kube, team, launch):
+    gateway = external_gateway(team.name, launch().endpoint)
+    manifests = [team.rule(), team.bucket(gateway=team.name, deletionPolicy="Purge"), team.topic(gateway=team.name)]
+    team.converge(gateway, *manifests)
+    s3 = team.s3()
+    s3.put_object(Bucket="photos", Key="cat", Body=b"meow")
+    team.remove(gateway)
+    kube.not_ready(manifests[1], "GatewayNotFound")
+    team.remove(*manifests)
+    kube.event(manifests[1], "Retained", "does not exist")
+    assert s3.get_object(Bucket="photos", Key="cat")["Body"].read() == b"meow"
+
+
+def test_an_external_gateway_over_tls_and_a_wrong_root_key(kube, team, launch, authority, cleanup):
+    gateway = launch(tls=authority.issue())
+    keys = {"AWS_ACCESS_KEY_ID": gateway.root.access, "ca.crt": authority.ca.read_text()}
+    reference = {"namespace": team.name, "name": "root"}
+    resource = external_gateway(team.name, gateway.endpoint, advertisedEndpoint="https://s3.example")
+    resource["spec"]["external"] |= {"credentialsRef": reference, "caRef": reference}
+    cleanup.callback(team.remove, resource)
+    kube.apply(team.secret("root", AWS_SECRET_ACCESS_KEY="wrong", **keys), resource)
+    assert "SignatureDoesNotMatch" in condition(kube.not_ready(resource, "GatewayError"))["message"]
+
+    team.converge(
+        team.secret("root", AWS_SECRET_ACCESS_KEY=gateway.root.secret, **keys), team.bucket(gateway=team.name)
+    )
+    expected = {"AWS_ENDPOINT_URL": "https://s3.example", "BUCKET_HOST": "s3.example", "BUCKET_PORT": "443"}
+    assert (expected | {"ca.crt": authority.ca.read_text()}).items() <= team.variables().items()
+
+
+@pytest.mark.parametrize(
+    ("verb", "group", "resource", "namespace"),
+    [
+        ("create", "apps", "deployments", "default"),
+        ("create", "", "pods", SYSTEM),
+        ("delete", "", "secrets", "default"),
+        ("delete", "", "persistentvolumeclaims", SYSTEM),
+        ("patch", "bucketbell.io", "objectgateways", ""),
+        ("patch", "apiextensions.k8s.io", "customresourcedefinitions", ""),
+    ],
+)
+def test_the_chart_grants_the_operator_no_more_than_it_needs(kube, verb, group, resource, namespace):
+    attributes = {"verb": verb, "group": group, "resource": resource, "namespace": namespace}
+    spec = {"user": f"system:serviceaccount:{SYSTEM}:bucketbell-operator", "resourceAttributes": attributes}
+    assert not kube.call("POST", "/apis/authorization.k8s.io/v1/subjectaccessreviews", {"spec": spec})["status"][
+        "allowed"
+    ]

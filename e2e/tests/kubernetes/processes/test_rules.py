@@ -1,0 +1,74 @@
+from concurrent.futures import ThreadPoolExecutor
+
+from harness.gateway import Keys
+from harness.kube_stack import rules_of
+from harness.process import wait_for
+from harness.user import User, rule_xml
+
+
+def owner(team, gateway):
+    variables = team.variables()
+    return User(gateway, Keys(variables["AWS_ACCESS_KEY_ID"], variables["AWS_SECRET_ACCESS_KEY"]), "", team.name)
+
+
+def test_ten_rules_at_once_are_ten_and_a_rest_rule_survives_them(kube, team, gateways):
+    arn = team.converge(team.bucket(), team.topic())["arn"]
+    user = owner(team, gateways[1])
+    user.put_rules("photos", rule_xml(arn, ["ObjectRemoved:*"], "by-rest")).ok()
+    by_rest = rules_of(user.s3)
+
+    rules = [team.rule(f"rule-{n}", filter={"key": {"prefix": f"{n}/"}}) for n in range(10)]
+    with ThreadPoolExecutor(10) as pool:
+        list(pool.map(kube.create, rules))
+    kube.ready(*rules)
+    assert rules_of(user.s3).keys() == {"by-rest", *(f"rule-{n}" for n in range(10))}
+
+    team.remove(*rules)
+    assert rules_of(user.s3) == by_rest
+    team.remove(team.bucket())
+    team.converge(team.bucket())
+    assert rules_of(team.s3()) == by_rest
+
+
+def test_a_declared_rule_comes_back_and_keeps_the_filter_that_rest_gave_it(kube, team, gateways):
+    rule = team.rule(events=["s3:ObjectCreated:Put"])
+    arn = team.converge(team.bucket(), team.topic(), rule)["topicArn"]
+    user = owner(team, gateways[1])
+    declared = rules_of(user.s3)
+
+    user.wire.request("DELETE", "/photos?notification=new-photos").ok()
+    kube.event(rule, "DriftCorrected", "created again")
+    assert rules_of(user.s3) == declared
+
+    user.put_rules("photos", rule_xml(arn, ["ObjectRemoved:*"], "new-photos", S3Key={"prefix": "raw/"})).ok()
+    kube.event(rule, "DriftCorrected", "events")
+    status = kube.until(rule, lambda live: "filter" in live["status"])["status"]
+    assert (status["events"], status["filter"]) == (["s3:ObjectCreated:Put"], {"key": {"prefix": "raw/"}})
+
+
+def test_all_three_filters_select_events(team, webhook):
+    conditions = {"key": {"regex": r".*\.jpg"}, "metadata": {"x-amz-meta-camera": "a"}, "tags": {"stage": "raw"}}
+    team.converge(team.bucket(), team.topic(webhook.url, persistent=False), team.rule(filter=conditions))
+    s3, matching = team.s3(), {"Key": "cat.jpg", "Metadata": {"camera": "a"}, "Tagging": "stage=raw"}
+    for change in ({"Key": "cat.png"}, {"Metadata": {"camera": "b"}}, {"Tagging": "stage=done"}, {}):
+        s3.put_object(Bucket="photos", Body=b"", **matching | change)
+    assert webhook.keys() == ["cat.jpg"]
+
+
+def test_a_rule_moves_with_its_manifest_and_has_one_claimant(kube, team):
+    team.converge(team.bucket(), team.bucket("videos"), team.topic(), team.rule(id="shared"))
+    second = team.rule("second", id="shared")
+    kube.apply(second)
+    kube.not_ready(second, "Conflict")
+
+    team.converge(team.rule(bucket="videos", id="moved"))
+    assert rules_of(team.s3("videos"), "videos").keys() == {"moved"}
+    kube.ready(second)
+    team.remove(second)
+    wait_for(lambda: rules_of(team.s3()) == {}, "the last rule to go")
+
+
+def test_a_bad_regular_expression_stalls_the_rule(kube, team):
+    rule = team.rule(filter={"key": {"regex": "(unclosed"}})
+    kube.apply(team.bucket(), team.topic(), rule)
+    assert "regex" in str(kube.not_ready(rule, "Invalid")["status"]["conditions"]).lower()

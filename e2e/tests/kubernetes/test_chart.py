@@ -1,0 +1,115 @@
+"""What the chart renders. These need helm, but no cluster."""
+
+import os
+import sys
+
+import pytest
+import yaml
+
+from harness.kube import CHART
+from harness.kube_cluster import build_tools
+from harness.process import run
+from harness.tools import REPOSITORY
+
+EVERYTHING = {
+    "ingress": {"enabled": True, "hosts": ["s3.example", "*.s3.example"], "tlsSecretName": "s3", "className": "edge"},
+    "monitoring": {"serviceMonitor": {"enabled": True, "labels": {"release": "prom"}}, "alerts": {"enabled": True}},
+    "image": {"repository": "registry.example/bucketbell", "tag": "edge", "pullSecrets": [{"name": "pull"}]},
+    "gateway": {"replicas": 3, "tikv": {"pd": ["pd:2379"]}, "tls": {"secretRef": {"name": "tls"}}, "mirror": False},
+}
+
+
+@pytest.fixture(scope="module")
+def tools():
+    return build_tools()
+
+
+@pytest.fixture
+def helm(tools, tmp_path):
+    def call(*words, values, check=True):
+        (tmp_path / "values.yaml").write_text(yaml.safe_dump(values))
+        return run(tools / "helm", *words, CHART, "--values", tmp_path / "values.yaml", check=check)
+
+    return call
+
+
+def rendered(helm, values):
+    documents = yaml.safe_load_all(helm("template", values=values).stdout)
+    return {(each["kind"], each["metadata"]["name"]): each for each in documents if each}
+
+
+def test_generated_files_are_current(tools):
+    run(sys.executable, REPOSITORY / "charts/generate", "--check", env={"PATH": f"{tools}:{os.environ['PATH']}"})
+
+
+def test_versions_agree():
+    chart = yaml.safe_load((CHART / "Chart.yaml").read_text())
+    assert f'\nversion = "{chart["appVersion"]}"' in (REPOSITORY / "Cargo.toml").read_text()
+    assert f"image: bucketbell:{chart['appVersion']} " in (REPOSITORY / "docs/examples/quickstart.yaml").read_text()
+
+
+def test_optional_parts_are_off_by_default(helm):
+    helm("lint", "--strict", values={})
+    assert not {kind for kind, _ in rendered(helm, {})} & {"Ingress", "ServiceMonitor", "PrometheusRule", "Service"}
+
+
+def test_every_option_renders(helm):
+    helm("lint", "--strict", values=EVERYTHING)
+    parts = rendered(helm, EVERYTHING)
+    spec = parts["ObjectGateway", "default"]["spec"]
+    assert EVERYTHING["gateway"].items() <= spec.items()
+    assert (spec["image"], spec["imagePullSecrets"]) == ("registry.example/bucketbell:edge", [{"name": "pull"}])
+    assert [rule["host"] for rule in parts["Ingress", "bucketbell-default"]["spec"]["rules"]] == [
+        "s3.example",
+        "*.s3.example",
+    ]
+    monitor = parts["ServiceMonitor", "bucketbell"]
+    assert monitor["metadata"]["labels"]["release"] == "prom"
+    for component in ("operator", "gateway"):
+        labels = parts["Service", f"bucketbell-{component}-metrics"]["metadata"]["labels"]
+        assert monitor["spec"]["selector"]["matchLabels"].items() <= labels.items()
+
+
+def test_prometheus_fires_the_alerts(helm, tools, tmp_path):
+    (tmp_path / "alerts.yaml").write_text(
+        yaml.safe_dump(rendered(helm, EVERYTHING)["PrometheusRule", "bucketbell"]["spec"])
+    )
+    topic = {"tenant": "media", "topic": "uploads"}
+    expected = {"exp_labels": topic | {"severity": "warning"}}
+    expected["exp_annotations"] = {"summary": "Topic media/uploads has dead letters to replay or purge"}
+    series = [{"series": 'bucketbell_topic_dead_letters{tenant="media",topic="uploads"}', "values": "0 0 1 1 1"}]
+    checks = [
+        {"eval_time": "1m", "alertname": "BucketbellDeadLetters", "exp_alerts": []},
+        {"eval_time": "4m", "alertname": "BucketbellDeadLetters", "exp_alerts": [expected]},
+    ]
+    suite = {
+        "rule_files": ["alerts.yaml"],
+        "tests": [{"interval": "1m", "input_series": series, "alert_rule_test": checks}],
+    }
+    (tmp_path / "suite.yaml").write_text(yaml.safe_dump(suite))
+    run(tools / "promtool", "test", "rules", tmp_path / "suite.yaml")
+
+
+def test_an_external_gateway_gets_no_pod_settings(helm):
+    external = {"endpoint": "http://gateway.example", "credentialsRef": {"namespace": "storage", "name": "root"}}
+    assert rendered(helm, {"gateway": {"external": external}})["ObjectGateway", "default"]["spec"] == {
+        "external": external
+    }
+
+
+@pytest.mark.parametrize(
+    ("values", "named"),
+    [
+        ({"gatway": {}}, "gatway"),
+        ({"gateway": {"tikv": {"endpoints": ["pd:2379"]}}}, "endpoints"),
+        ({"gateway": {"tikv": {"pd": "pd:2379"}}}, "/gateway/tikv/pd"),
+        ({"gateway": {"tikv": {"prefix": "mine"}}}, "gateway.tikv.pd"),
+        ({"gateway": {"replicas": 2}}, "gateway.replicas"),
+        ({"image": {"pullPolicy": "Sometimes"}}, "/image/pullPolicy"),
+        ({"ingress": {"enabled": True}}, "ingress.hosts"),
+    ],
+)
+def test_bad_values_are_refused_by_name(helm, values, named):
+    refused = helm("template", values=values, check=False)
+    assert refused.returncode != 0
+    assert named in refused.stderr
