@@ -21,7 +21,8 @@ pub struct RawBody {
     withheld: Withheld,
 }
 
-/// Set while the client waits for `100 Continue`. A reply at that point leaves the connection unusable.
+/// Set while the client waits for `100 Continue`, which an empty body never gets. After a reply at that point, clients
+/// misread whatever comes next on the connection.
 #[derive(Clone)]
 pub struct Withheld(Option<Arc<AtomicBool>>);
 
@@ -37,13 +38,13 @@ impl RawBody {
         let expects = headers
             .get(http::header::EXPECT)
             .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
-        let withheld = Withheld((expects && incoming.is_some()).then(|| Arc::new(AtomicBool::new(true))));
+        let withheld = Withheld(expects.then(|| Arc::new(AtomicBool::new(true))));
         (Self { incoming, idle_timeout, withheld: withheld.clone() }, withheld)
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>> {
-        self.withheld.0.iter().for_each(|flag| flag.store(false, Ordering::Relaxed));
         while let Some(incoming) = &mut self.incoming {
+            self.withheld.0.iter().for_each(|flag| flag.store(false, Ordering::Relaxed));
             let frame = match incoming.frame().now_or_never() {
                 Some(frame) => Ok(frame),
                 None => timeout(self.idle_timeout, incoming.frame()).await,
