@@ -21,7 +21,7 @@ class Release:
     def deploy(self, **values: object) -> str:
         """Installs or upgrades, and leaves it to Helm to tell when everything is ready."""
         self.provide_volume()
-        return self.helm("upgrade", CHART, "--install", "--wait", "--values", self.kube.file(values))
+        return self.helm("upgrade", CHART, "--install", "--reset-values", "--wait", "--values", self.kube.file(values))
 
     def provide_volume(self, claim: str = "bucketbell-default-data") -> None:
         """The local cluster has no provisioner."""

@@ -138,9 +138,8 @@ fn report(status: &mut BucketStatus, live: Option<&BucketInfo>) {
     status.placement = live.map(|live| live.placement.clone());
     let BucketSettings { versioning, acl, policy, object_lock, mut lifecycle, cors, tags } =
         live.map(|live| live.settings.clone()).unwrap_or_default();
-    // What the schema cannot hold would come back changed, and be written again and again.
+    // S3 takes sizes that the API server cannot hold, and would refuse the whole status for.
     for rule in lifecycle.iter_mut().flatten() {
-        rule.bare_prefix = false;
         for size in [&mut rule.size_greater_than, &mut rule.size_less_than].into_iter().flatten() {
             *size = i64::MAX.unsigned_abs().min(*size);
         }

@@ -1,0 +1,31 @@
+"""The chart as a user installs it: operator and gateways are pods of the real image."""
+
+import pytest
+
+from harness.kube import manifest
+from harness.kube_release import Release
+from harness.kube_stack import SYSTEM
+from harness.webhook import Webhook
+
+
+@pytest.fixture(scope="package")
+def system(kube):
+    """The release's namespace, where the API server admits only restricted pods."""
+    namespace = manifest("Namespace", SYSTEM)
+    namespace["metadata"]["labels"] = {"pod-security.kubernetes.io/enforce": "restricted"}
+    kube.apply(namespace)
+    yield
+    kube.delete(namespace)
+
+
+@pytest.fixture(scope="module")
+def release(cluster, system, tmp_path_factory):
+    release = Release(cluster, tmp_path_factory.mktemp("release"))
+    yield release
+    release.helm("uninstall", "--ignore-not-found")
+
+
+@pytest.fixture
+def webhook(cluster):
+    with Webhook(host=cluster.host) as hook:
+        yield hook

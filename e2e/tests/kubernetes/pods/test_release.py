@@ -1,0 +1,147 @@
+"""The life of one release. Each test deploys the values that it needs, which costs little if they are in place."""
+
+import json
+
+import pytest
+
+from harness.kube import condition, manifest, secret
+from harness.kube_release import output_of, start_client
+from harness.kube_stack import SYSTEM, Team, s3_client, secret_data
+from harness.process import unique, wait_for
+from harness.tikv import Tikv
+from harness.tools import REPOSITORY
+
+pytestmark = pytest.mark.timeout(600)
+
+CRD = manifest("CustomResourceDefinition", "buckets.bucketbell.io")
+
+
+def child(kind, suffix="", gateway="default"):
+    return manifest(kind, f"bucketbell-{gateway}{suffix}", SYSTEM)
+
+
+def uids(pods):
+    return {pod["metadata"]["uid"] for pod in pods}
+
+
+def test_install_quickstart_and_a_lost_pod(kube, release):
+    assert "kubectl wait --for=condition=Ready objectgateway/default" in release.deploy()
+    assert condition(kube.get(release.gateway))["status"] == "True"
+    assert "Succeeded" in release.helm("test")
+    assert not kube.get(child("PodDisruptionBudget"))
+
+    kube.kubectl("apply", "-f", REPOSITORY / "docs/examples/quickstart.yaml")
+    kube.kubectl("-n", "quickstart", "wait", "--for=condition=Ready", "bucketbell", "--all", "--timeout=90s")
+    team = Team(kube, "quickstart")
+    variables, address = team.variables(), kube.get(child("Service"))["spec"]["clusterIP"]
+    assert variables["AWS_ENDPOINT_URL"] == f"http://{address}:9000"
+    assert (variables["BUCKET_HOST"], variables["BUCKET_PORT"]) == (f"bucketbell-default.{SYSTEM}.svc", "9000")
+
+    assert output_of(team, start_client(team, "put", "raw/cat.jpg", "meow")) == "meow\n"
+    (listener,) = kube.items("Pod", team.name, "labelSelector=app=listener")
+    wait_for(lambda: "raw/cat.jpg" in kube.logs(team.name, listener["metadata"]["name"]), "the event", 90)
+
+    (old,) = release.gateway_pods()
+    kube.kubectl("delete", "pod", "-n", SYSTEM, old["metadata"]["name"])
+    kube.kubectl("wait", "-n", SYSTEM, "--for=condition=Ready", "pod", "-l", "bucketbell.io/gateway", "--timeout=120s")
+    kube.ready(release.gateway)
+    assert team.s3().get_object(Bucket="photos", Key="raw/cat.jpg")["Body"].read() == b"meow"
+
+    kube.patch(child("Service"), spec={"selector": {"bucketbell.io/gateway": "edited"}})
+    kube.until(child("Service"), lambda live: live["spec"]["selector"]["bucketbell.io/gateway"] == "default")
+    kube.delete(team.namespace)
+
+
+def test_an_upgrade_under_load_fails_no_request(kube, release, team, cluster_pd, webhook):
+    on_tikv = {"replicas": 2, "tikv": {"pd": cluster_pd.split(","), "prefix": unique("e2e"), "gc": False}}
+    release.deploy(gateway=on_tikv)
+    assert kube.ready(release.gateway)["readyReplicas"] == 2
+    assert kube.get(child("PodDisruptionBudget"))["spec"]["maxUnavailable"] == 1
+    team.converge(team.bucket(), team.topic(webhook.url), team.rule(filter={"key": {"prefix": "load/"}}))
+    client = start_client(team, "load")
+    webhook.wait(10, timeout=120)
+
+    outdated = kube.get(CRD)["spec"]["versions"]
+    del outdated[0]["schema"]["openAPIV3Schema"]["properties"]["spec"]["properties"]["cors"]
+    kube.patch(CRD, spec={"versions": outdated})
+    old = uids(release.gateway_pods())
+    release.deploy(gateway=on_tikv | {"podAnnotations": {"revision": "2"}}, operator={"resyncSeconds": 2})
+    wait_for(lambda: not old & uids(release.gateway_pods()), "the old pods to end", 120)
+    assert (
+        "cors" in kube.get(CRD)["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]["properties"]
+    )
+
+    webhook.wait(len(webhook.accepted()) + 10)
+    team.s3().put_object(Bucket="photos", Key="stop", Body=b"")
+    report = json.loads(output_of(team, client))
+    assert report["errors"] == []
+    wait_for(lambda: set(webhook.keys()) == set(report["written"]), "an event for every object")
+
+    generation = kube.get(child("Deployment"))["metadata"]["generation"]
+    team.converge(team.bucket("after-the-upgrade"))
+    assert kube.get(child("Deployment"))["metadata"]["generation"] == generation
+
+
+def test_tls_to_clients_and_to_pd(kube, cluster, release, team, authority, cleanup, tmp_path):
+    if not kube.get(release.gateway):
+        release.deploy()
+
+    def tls_secret(name, identity):
+        files = {"tls.crt": identity.cert, "tls.key": identity.key, "ca.crt": identity.ca}
+        return secret(name, SYSTEM, {key: path.read_text() for key, path in files.items()})
+
+    tikv = cleanup.enter_context(Tikv(tmp_path, host=cluster.host, tls=authority.issue(cluster.host)))
+    tikv_spec = {"pd": [tikv.address], "tlsSecretRef": {"name": "pd"}}
+    gateway = manifest("ObjectGateway", "secure", tikv=tikv_spec, tls={"secretRef": {"name": "serving"}}, region="eu")
+    kube.apply(gateway, tls_secret("pd", authority.issue("client")))
+    kube.not_ready(gateway, "SecretNotFound")
+
+    host, address = f"bucketbell-secure.{SYSTEM}.svc", kube.get(child("Service", gateway="secure"))["spec"]["clusterIP"]
+    kube.apply(tls_secret("serving", authority.issue(host, address)))
+    kube.ready(gateway, timeout=180)
+    team.converge(team.bucket(gateway="secure"))
+    variables = team.variables()
+    assert (variables["AWS_ENDPOINT_URL"], variables["AWS_REGION"]) == (f"https://{address}:9000", "eu")
+    (tmp_path / "ca.crt").write_text(variables["ca.crt"])
+    s3 = s3_client(variables, tmp_path / "ca.crt")
+    s3.put_object(Bucket="photos", Key="cat", Body=b"meow")
+    assert s3.get_object(Bucket="photos", Key="cat")["Body"].read() == b"meow"
+
+    kube.apply(tls_secret("serving", authority.issue(host)))
+    wait_for(lambda: team.variables()["AWS_ENDPOINT_URL"] == f"https://{host}:9000", "the name in the Secret", 90)
+    team.remove(team.bucket(), gateway)
+    kube.gone(child("Deployment", gateway="secure"), child("Service", gateway="secure"))
+
+
+def test_uninstalling_leaves_the_data_and_no_finalizer(kube, release, team):
+    release.deploy()
+    manifests = [team.bucket(deletionPolicy="Purge"), team.topic(), team.rule()]
+    team.converge(*manifests)
+    team.s3().put_object(Bucket="photos", Key="cat", Body=b"meow")
+    root = secret_data(kube, SYSTEM, "bucketbell-default-root")
+
+    release.helm("uninstall")
+    assert not any(kube.get(each)["metadata"].get("finalizers") for each in manifests)
+    kube.gone(release.gateway, child("Deployment"), child("Service"))
+    assert kube.get(CRD)
+    assert kube.get(child("PersistentVolumeClaim", "-data"))["status"]["phase"] == "Bound"
+    team.remove(team.namespace)
+    wait_for(lambda: not release.gateway_pods(), "the gateway to end", 90)
+
+    # The plain manifests install the same, so they find the same volume and keys.
+    files = REPOSITORY / "charts/manifests"
+    kube.kubectl("apply", "-f", files / "base.yaml")
+    kube.kubectl("apply", "-f", files / "install.yaml")
+    kube.ready(release.gateway, timeout=180)
+    team = Team(kube, team.name)
+    team.converge(team.bucket())
+    assert team.s3().get_object(Bucket="photos", Key="cat")["Body"].read() == b"meow"
+    assert secret_data(kube, SYSTEM, "bucketbell-default-root") == root
+
+    kube.kubectl("delete", "-f", files / "install.yaml")
+    kube.kubectl("apply", "-f", files / "release-finalizers.yaml")
+    kube.kubectl(
+        "wait", "-n", SYSTEM, "--for=condition=Complete", "job/bucketbell-release-finalizers", "--timeout=120s"
+    )
+    kube.kubectl("delete", "-f", files / "release-finalizers.yaml")
+    team.remove(team.bucket())
