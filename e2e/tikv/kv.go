@@ -19,11 +19,12 @@ import (
 type kvServer struct {
 	tikvpb.UnimplementedTikvServer
 	regions     *regions
+	locks       lockIndex
 	lastWritten atomic.Pointer[[]byte]
 }
 
 func newKVServer(regions *regions) *kvServer {
-	server := &kvServer{regions: regions}
+	server := &kvServer{regions: regions, locks: lockIndex{keys: map[uint64]map[string]bool{}}}
 	server.lastWritten.Store(new([]byte))
 	return server
 }
@@ -82,15 +83,26 @@ func (s *kvServer) KvPrewrite(_ context.Context, r *kv.PrewriteRequest) (*kv.Pre
 	if count := len(r.Mutations); count > 0 {
 		s.lastWritten.Store(&r.Mutations[count/2].Key)
 	}
+	for _, mutation := range r.Mutations {
+		s.locks.add(r.StartVersion, mutation.Key)
+	}
 	return execute[kv.PrewriteResponse](s, tikvrpc.CmdPrewrite, r)
 }
 
 func (s *kvServer) KvCommit(_ context.Context, r *kv.CommitRequest) (*kv.CommitResponse, error) {
-	return execute[kv.CommitResponse](s, tikvrpc.CmdCommit, r)
+	reply, err := execute[kv.CommitResponse](s, tikvrpc.CmdCommit, r)
+	if err == nil && reply.RegionError == nil && reply.Error == nil {
+		s.locks.remove(r.StartVersion, r.Keys)
+	}
+	return reply, err
 }
 
 func (s *kvServer) KvBatchRollback(_ context.Context, r *kv.BatchRollbackRequest) (*kv.BatchRollbackResponse, error) {
-	return execute[kv.BatchRollbackResponse](s, tikvrpc.CmdBatchRollback, r)
+	reply, err := execute[kv.BatchRollbackResponse](s, tikvrpc.CmdBatchRollback, r)
+	if err == nil && reply.RegionError == nil && reply.Error == nil {
+		s.locks.remove(r.StartVersion, r.Keys)
+	}
+	return reply, err
 }
 
 func (s *kvServer) KvTxnHeartBeat(_ context.Context, r *kv.TxnHeartBeatRequest) (*kv.TxnHeartBeatResponse, error) {
@@ -122,18 +134,33 @@ func (s *kvServer) KvScanLock(_ context.Context, r *kv.ScanLockRequest) (*kv.Sca
 	return reply, nil
 }
 
-// KvResolveLock takes the batch form apart, since the engine knows only the single one.
 func (s *kvServer) KvResolveLock(_ context.Context, r *kv.ResolveLockRequest) (*kv.ResolveLockResponse, error) {
+	// An empty read has the engine check the request's region, epoch and leader.
+	probe, err := execute[kv.BatchGetResponse](s, tikvrpc.CmdBatchGet, &kv.BatchGetRequest{Context: r.Context})
+	if err != nil || probe.RegionError != nil {
+		return &kv.ResolveLockResponse{RegionError: probe.GetRegionError()}, err
+	}
 	transactions := r.TxnInfos
 	if len(transactions) == 0 {
 		transactions = []*kv.TxnInfo{{Txn: r.StartVersion, Status: r.CommitVersion}}
 	}
 	for _, each := range transactions {
-		single := &kv.ResolveLockRequest{Context: r.Context, StartVersion: each.Txn, CommitVersion: each.Status}
-		reply, err := execute[kv.ResolveLockResponse](s, tikvrpc.CmdResolveLock, single)
-		if err != nil || reply.RegionError != nil || reply.Error != nil {
-			return reply, err
+		for _, key := range s.locks.of(each.Txn) {
+			if s.regions.holds(r.Context.RegionId, key) {
+				s.resolve(key, each.Txn, each.Status)
+			}
 		}
 	}
 	return &kv.ResolveLockResponse{}, nil
+}
+
+// resolve ignores the engine's refusals: they mean that the key holds no lock of this transaction.
+func (s *kvServer) resolve(key []byte, transaction, committed uint64) {
+	store, keys := s.regions.engine.MvccStore, [][]byte{key}
+	if committed > 0 {
+		_ = store.Commit(keys, transaction, committed)
+	} else {
+		_ = store.Rollback(keys, transaction)
+	}
+	s.locks.remove(transaction, keys)
 }

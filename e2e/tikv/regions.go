@@ -36,6 +36,11 @@ func engineAddress(store uint64) string {
 	return fmt.Sprint("store", store)
 }
 
+func (r *regions) holds(id uint64, key []byte) bool {
+	region, _, _, _ := r.cluster.GetRegionByKey(codec.EncodeBytes(nil, key))
+	return region.Id == id
+}
+
 func (r *regions) split(key []byte) {
 	r.layout.Lock()
 	defer r.layout.Unlock()
