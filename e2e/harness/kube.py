@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import urllib3
 import yaml
+from prometheus_client.parser import text_string_to_metric_families
 
 from harness.process import Argument, Process, run, unique, wait_for
 from harness.tools import REPOSITORY
@@ -52,6 +53,13 @@ def condition(resource: Manifest | None, name: str = "Ready") -> dict[str, Any]:
 
 def is_ready(resource: Manifest | None) -> bool:
     return condition(resource).get("status") == "True"
+
+
+def samples(text: str, name: str) -> list[tuple[dict[str, str], float]]:
+    """The labels and values of one metric, in the text of a scrape."""
+    lines = "".join(line for line in text.splitlines(keepends=True) if line.startswith(name))
+    families = text_string_to_metric_families(lines)
+    return [(sample.labels, sample.value) for family in families for sample in family.samples if sample.name == name]
 
 
 class Kube:
@@ -158,6 +166,16 @@ class Kube:
             lambda: next((note for note in self.events(resource, reason) if text in note), None),
             lambda: f"an Event {reason} with {text!r} in {self.events(resource, reason)}",
         )
+
+    def writes(self, *resources: str) -> float:
+        """The API server's own count of requests that try to change these, whether or not they do."""
+        counts = samples(self.request("GET", "/metrics").data.decode(), "apiserver_request_total")
+        reads = ("GET", "LIST", "WATCH")
+        total = sum(
+            count for labels, count in counts if labels["resource"] in resources and labels["verb"] not in reads
+        )
+        assert total > 0, f"the API server counts no writes to {resources}"
+        return total
 
     def logs(self, namespace: str, pod: str) -> str:
         return self.request("GET", self.path("Pod", namespace, pod) + "/log").data.decode()

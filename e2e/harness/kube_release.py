@@ -14,6 +14,8 @@ class Release:
     def __init__(self, cluster: Cluster, folder: Path) -> None:
         self.cluster, self.kube, self.folder = cluster, cluster.kube, folder
         self.gateway = manifest("ObjectGateway", "default")
+        self.kube.helm("package", CHART, "--destination", folder)
+        (self.package,) = folder.glob("*.tgz")
 
     def helm(self, verb: str, *options: Argument) -> str:
         return self.kube.helm(verb, "bucketbell", *options, "--namespace", SYSTEM).stdout
@@ -21,7 +23,14 @@ class Release:
     def deploy(self, **values: object) -> str:
         """Installs or upgrades, and leaves it to Helm to tell when everything is ready."""
         self.provide_volume()
-        return self.helm("upgrade", CHART, "--install", "--reset-values", "--wait", "--values", self.kube.file(values))
+        return self.helm(
+            "upgrade", self.package, "--install", "--reset-values", "--wait", "--values", self.kube.file(values)
+        )
+
+    def ensure_installed(self) -> None:
+        """For tests that need the operator, whatever its gateway."""
+        if not self.kube.get(self.gateway):
+            self.deploy()
 
     def provide_volume(self, claim: str = "bucketbell-default-data") -> None:
         """The local cluster has no provisioner."""

@@ -13,10 +13,9 @@ from unittest import mock
 import boto3
 import urllib3
 from botocore.config import Config
-from prometheus_client.parser import text_string_to_metric_families
 
 from harness.gateway import ROOT, Gateway
-from harness.kube import CHART, Kube, Manifest, manifest, secret
+from harness.kube import CHART, Kube, Manifest, manifest, samples, secret
 from harness.kube_cluster import Cluster
 from harness.process import Argument, Process, unique
 from harness.tools import gateway_binary, operator_binary
@@ -28,11 +27,6 @@ if TYPE_CHECKING:
 SYSTEM = "bucketbell"
 MIRRORS = "labelSelector=bucketbell.io/mirror"
 _SESSION = boto3.Session()
-
-
-def samples(text: str, name: str) -> list[tuple[dict[str, str], float]]:
-    families = text_string_to_metric_families(text)
-    return [(sample.labels, sample.value) for family in families for sample in family.samples if sample.name == name]
 
 
 class Operator:

@@ -4,7 +4,7 @@ use bucketbell_admin::Applied;
 use kube::Resource;
 use kube::runtime::events::{Event, EventType};
 
-use crate::cache::{Cached, namespace_of};
+use crate::cache::{Cached, name_of, namespace_of};
 use crate::context::Context;
 use crate::status::clip;
 
@@ -42,7 +42,7 @@ async fn publish(context: &Context, object: &impl Cached, type_: EventType, reas
     if let Some(namespace) = context.namespaces.get("", namespace_of(object))
         && namespace.metadata.deletion_timestamp.is_some()
     {
-        note = format!("{} {}: {note}", regarding.kind.as_deref().unwrap_or_default(), crate::cache::name_of(object));
+        note = format!("{} {}: {note}", regarding.kind.as_deref().unwrap_or_default(), name_of(object));
         secondary = Some(std::mem::replace(&mut regarding, namespace.object_ref(&())));
     }
     // The recorder merges Events with the same action and keeps the first note, so different notes need their own.

@@ -7,9 +7,10 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomRe
 use kube::api::{ApiResource, DynamicObject, ListParams, Patch, PatchParams};
 use kube::{Api, Client, ResourceExt};
 
-use crate::context::MANAGER;
 use crate::controller::finalizer_patch;
 
+/// `helm install` applies crds/ without force, so it would refuse definitions that another manager had upgraded.
+const CRD_MANAGER: &str = "helm";
 const PAGE: u32 = 500;
 const MAX_PASSES: usize = 30;
 
@@ -25,7 +26,7 @@ pub async fn apply_crds(client: Client) -> Result<(), HookError> {
     let api = Api::<CustomResourceDefinition>::all(client);
     for definition in bucketbell_crds::definitions() {
         let name = definition.name_any();
-        api.patch(&name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(definition)).await?;
+        api.patch(&name, &PatchParams::apply(CRD_MANAGER).force(), &Patch::Apply(definition)).await?;
         tracing::info!(name, "applied");
     }
     Ok(())

@@ -86,6 +86,10 @@ pub fn any(context: &Context, gateway: &str) -> Result<Arc<Link>, Failure> {
 
 /// The link for a namespace's resources.
 pub fn allowed(context: &Context, gateway: &str, namespace: &str) -> Result<Arc<Link>, Failure> {
+    // Its resources are about to be deleted. One that claimed a released bucket now might purge it.
+    if !context.namespace_is_active(namespace) {
+        return Err(Failure::Behind);
+    }
     let resource = find(context, gateway)?;
     if !admits(&resource.spec, &context.namespaces.get("", namespace).ok_or(Failure::Behind)?.metadata) {
         let message = format!("ObjectGateway {gateway} does not allow namespace {namespace}");

@@ -78,7 +78,7 @@ async fn main() -> anyhow::Result<()> {
     let colour = std::io::stderr().is_terminal();
     tracing_subscriber::fmt().with_env_filter(filter).with_ansi(colour).with_writer(std::io::stderr).init();
     // This only fails if a provider is installed already.
-    #[allow(deprecated, reason = "ring is the one provider of the whole project")]
+    #[expect(deprecated, reason = "ring is the one provider of the whole project")]
     let _ = rustls::crypto::ring::default_provider().install_default();
 
     let client = kube::Client::try_default().await.context("cannot load the Kubernetes configuration")?;

@@ -19,7 +19,7 @@ use crate::cache::{Cache, Cached, name_of, namespace_of};
 use crate::context::{Context, MANAGED_BY, MANAGER};
 use crate::controller::Reconcile;
 use crate::mirror::Scope;
-use crate::{gateway, topic};
+use crate::{bucket, gateway, notification, topic};
 
 /// A page is parsed whole, so this bounds the memory of a listing.
 const PAGE: u32 = 100;
@@ -77,7 +77,7 @@ fn topic_changed(context: &Context, topic: &Topic) {
 }
 
 fn rule_changed(context: &Context, rule: &BucketNotification) {
-    if let Some((gateway, name)) = crate::notification::home(rule) {
+    if let Some((gateway, name)) = notification::home(rule) {
         compare_mirrors(context, rule, &gateway, Scope::Bucket { tenant: namespace_of(rule).into(), name });
     }
 }
@@ -168,7 +168,7 @@ async fn watch_other_secrets(context: Arc<Context>) {
 
 fn secret_changed(context: &Context, secret: &impl Resource) {
     let (namespace, name) = (namespace_of(secret), name_of(secret));
-    name.strip_suffix(crate::bucket::SECRET_SUFFIX).inspect(|bucket| context.buckets.wake_named(namespace, bucket));
+    name.strip_suffix(bucket::SECRET_SUFFIX).inspect(|bucket| context.buckets.wake_named(namespace, bucket));
     name.strip_suffix(topic::SECRET_SUFFIX).inspect(|topic| context.topics.wake_named(namespace, topic));
     context.topics.wake_matching(|it| namespace_of(it) == namespace && topic::reads_secret(it, name));
     context.gateways.wake_matching(|it| gateway::may_read_secret(context, it, namespace, name));

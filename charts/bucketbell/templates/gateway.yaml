@@ -10,8 +10,10 @@
   {{- end }}
   {{- $_ := unset $spec "tikv" }}
 {{- end }}
-{{- if or $onTikv (not $spec.embedded) }}
+{{- if not $spec.embedded }}
   {{- $_ := unset $spec "embedded" }}
+{{- else if $onTikv }}
+  {{- fail "gateway.embedded cannot be combined with gateway.tikv.pd" }}
 {{- end }}
 {{- if $spec.external }}
   {{- $spec = omit $spec "replicas" "resources" }}

@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from harness import kafka_broker
 from harness.kube_cluster import start_cluster
 from harness.kube_stack import Team
 from harness.tikv import Tikv
@@ -9,7 +10,9 @@ from harness.tikv import Tikv
 
 # Not of session scope: this thread has to be back on the machine's own network for the other tests.
 @pytest.fixture(scope="package")
-def cluster(tmp_path_factory):
+def cluster(request, tmp_path_factory):
+    if request.config.getoption("--full"):
+        kafka_broker._jars()  # Nothing can be downloaded from the cluster's network.
     with start_cluster(tmp_path_factory.mktemp("cluster")) as started:
         yield started
 

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tomllib
 
 import pytest
 import yaml
@@ -46,6 +47,12 @@ def test_versions_agree():
     chart = yaml.safe_load((CHART / "Chart.yaml").read_text())
     assert f'\nversion = "{chart["appVersion"]}"' in (REPOSITORY / "Cargo.toml").read_text()
     assert f"image: bucketbell:{chart['appVersion']} " in (REPOSITORY / "docs/examples/quickstart.yaml").read_text()
+
+
+def test_the_image_s_build_context_holds_the_whole_workspace():
+    kept = tuple(f"{line[1:]}/" for line in (REPOSITORY / ".dockerignore").read_text().split() if line.startswith("!"))
+    members = tomllib.loads((REPOSITORY / "Cargo.toml").read_text())["workspace"]["members"]
+    assert [member for member in members if not f"{member}/".startswith(kept)] == []
 
 
 def test_optional_parts_are_off_by_default(helm):
@@ -104,6 +111,7 @@ def test_an_external_gateway_gets_no_pod_settings(helm):
         ({"gateway": {"tikv": {"endpoints": ["pd:2379"]}}}, "endpoints"),
         ({"gateway": {"tikv": {"pd": "pd:2379"}}}, "/gateway/tikv/pd"),
         ({"gateway": {"tikv": {"prefix": "mine"}}}, "gateway.tikv.pd"),
+        ({"gateway": {"tikv": {"pd": ["pd:2379"]}, "embedded": {"size": "1Gi"}}}, "gateway.embedded"),
         ({"gateway": {"replicas": 2}}, "gateway.replicas"),
         ({"image": {"pullPolicy": "Sometimes"}}, "/image/pullPolicy"),
         ({"ingress": {"enabled": True}}, "ingress.hosts"),

@@ -17,6 +17,7 @@ use serde_json::{Value, json};
 use super::plan::{self, GATEWAY_LABEL, Plan};
 use crate::cache::name_of;
 use crate::context::{Context, MANAGER};
+use crate::events;
 use crate::outcome::Failure;
 use crate::secrets::{self, ACCESS_KEY, CA, SECRET_KEY};
 
@@ -134,7 +135,7 @@ async fn data_claim(context: &Context, plan: &Plan<'_>, wanted: Value) -> Result
             // The gateway works at its old size, so a refusal must not keep it from starting.
             if let Err(error) = api.patch(&name, &PatchParams::default(), &Patch::Merge(size)).await {
                 let note = format!("The claim {name} keeps its size: {}", Failure::from(error));
-                crate::events::warning(context, plan.gateway, "ResizeRefused", &note).await;
+                events::warning(context, plan.gateway, "ResizeRefused", &note).await;
             }
         }
         Some(_) => {}

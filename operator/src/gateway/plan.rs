@@ -151,13 +151,26 @@ pub fn covers(live: &Value, wanted: &Value) -> bool {
     match (live, wanted) {
         (_, Value::Object(fields)) => fields.iter().all(|(name, wanted)| covers(&live[name], wanted)),
         (Value::Array(live), Value::Array(items)) => items.iter().all(|item| live.iter().any(|it| covers(it, item))),
-        // A quantity may be given as a number, and comes back as text.
-        (Value::String(live), Value::Number(number)) => {
-            live.parse().is_ok_and(|live: serde_json::Number| live == *number)
-        }
         (Value::Null, Value::String(text)) => text.is_empty(),
-        _ => live == wanted,
+        // The API server rewrites quantities: "0.5" comes back as "500m".
+        _ => live == wanted || thousandths(live).is_some_and(|live| Some(live) == thousandths(wanted)),
     }
+}
+
+fn thousandths(quantity: &Value) -> Option<u128> {
+    let text = quantity.as_str().map_or_else(|| quantity.to_string(), Into::into);
+    let (number, suffix) = text.split_at(text.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(text.len()));
+    let power = |prefix: &str| ["K", "M", "G", "T", "P", "E"].iter().zip(1..).find(|(name, _)| **name == prefix);
+    let unit = match (suffix, suffix.strip_suffix('i')) {
+        ("m", _) => 1,
+        ("", _) => 1000,
+        ("k", _) => 1000 * 1000,
+        (_, Some(prefix)) => 1000 * 1024u128.pow(power(prefix)?.1),
+        (prefix, None) => 1000 * 1000u128.pow(power(prefix)?.1),
+    };
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let digits: u128 = format!("{whole}{fraction}").parse().ok()?;
+    Some(digits.checked_mul(unit)?.div_ceil(10u128.checked_pow(fraction.len().try_into().ok()?)?))
 }
 
 /// Succeeds once every pod is of the current template and available.
@@ -258,6 +271,18 @@ mod tests {
         live["spec"]["replicas"] = 2.into();
         assert!(!covers(&live, &wanted));
         assert!(!covers(&deployment(json!({"priorityClassName": "high"})), &wanted));
+    }
+
+    #[test]
+    fn quantities_compare_by_value() {
+        for (live, wanted) in
+            [("500m", json!("0.5")), ("1", json!(1)), ("1536Mi", json!("1.5Gi")), ("1M", json!("1000k"))]
+        {
+            assert!(covers(&live.into(), &wanted), "{wanted}");
+        }
+        for (live, wanted) in [("1G", "1Gi"), ("1m", "1M"), ("a", "b"), ("10.0.0.1", "10.0.0.2"), ("", "0")] {
+            assert!(!covers(&live.into(), &wanted.into()), "{wanted}");
+        }
     }
 
     #[test]

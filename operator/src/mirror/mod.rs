@@ -13,7 +13,7 @@ use kube::ResourceExt;
 use kube::api::{DeleteParams, PostParams, Preconditions};
 use kube::core::object::HasSpec;
 use serde::Serialize;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, timeout};
 
 pub use self::plan::{BUCKET_ANNOTATION, is_mirror, name};
 use crate::cache::{name_of, namespace_of};
@@ -22,10 +22,13 @@ use crate::context::Context;
 use crate::controller::{Reconcile, backoff};
 use crate::link::{self, Link};
 use crate::outcome::Failure;
+use crate::pending::Pending;
 use crate::{bucket, notification, topic};
 
 const CONCURRENCY: usize = 8;
 const MAX_RETRY: Duration = Duration::from_secs(30);
+/// After this long without a failure, the backoff starts again.
+const CALM: Duration = Duration::from_secs(5);
 const STEP_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// What to compare with its mirrors. A bucket includes its rules.
@@ -38,15 +41,14 @@ pub enum Scope {
 }
 
 pub async fn run(context: &Context, link: &Link) {
-    let failed = crate::pending::Pending::default();
+    let failed = Pending::default();
     let compare = async {
         loop {
             let batch = link.mirrors.take().await;
             let Some(gateway) = context.gateways.get("", &link.gateway) else { continue };
             let mirrors = Mirrors { context, link, gateway };
             let steps = stream::iter(batch).for_each_concurrent(CONCURRENCY, |scope| async {
-                match tokio::time::timeout(STEP_TIMEOUT, mirrors.compare(&scope)).await.unwrap_or(Err(Failure::Behind))
-                {
+                match timeout(STEP_TIMEOUT, mirrors.compare(&scope)).await.unwrap_or(Err(Failure::Behind)) {
                     Ok(()) => {}
                     Err(Failure::Behind) => failed.add(scope),
                     Err(failure) => {
@@ -63,9 +65,9 @@ pub async fn run(context: &Context, link: &Link) {
     let retry = async {
         let mut rounds = 0;
         loop {
-            let idle_since = tokio::time::Instant::now();
+            let idle_since = Instant::now();
             let scopes = failed.take().await;
-            rounds = if idle_since.elapsed() > Duration::from_secs(5) { 1 } else { rounds + 1 };
+            rounds = if idle_since.elapsed() > CALM { 1 } else { rounds + 1 };
             sleep(backoff(rounds, MAX_RETRY)).await;
             scopes.into_iter().for_each(|scope| link.mirrors.add(scope));
         }

@@ -4,12 +4,14 @@ import json
 
 import pytest
 
-from harness.kube import condition, manifest, secret
+from harness.kube import condition, manifest, samples, secret
 from harness.kube_release import output_of, start_client
 from harness.kube_stack import SYSTEM, Team, s3_client, secret_data
 from harness.process import unique, wait_for
 from harness.tikv import Tikv
 from harness.tools import REPOSITORY
+from harness.user import User
+from harness.webhook import Webhook
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -18,6 +20,11 @@ CRD = manifest("CustomResourceDefinition", "buckets.bucketbell.io")
 
 def child(kind, suffix="", gateway="default"):
     return manifest(kind, f"bucketbell-{gateway}{suffix}", SYSTEM)
+
+
+def tls_secret(name, identity):
+    files = {"tls.crt": identity.cert, "tls.key": identity.key, "ca.crt": identity.ca}
+    return secret(name, SYSTEM, {key: path.read_text() for key, path in files.items()})
 
 
 def uids(pods):
@@ -54,6 +61,7 @@ def test_install_quickstart_and_a_lost_pod(kube, release):
 
 def test_an_upgrade_under_load_fails_no_request(kube, release, team, cluster_pd, webhook):
     on_tikv = {"replicas": 2, "tikv": {"pd": cluster_pd.split(","), "prefix": unique("e2e"), "gc": False}}
+    on_tikv["resources"] = {"requests": {"cpu": "0.05", "memory": "0.25Gi"}}
     release.deploy(gateway=on_tikv)
     assert kube.ready(release.gateway)["readyReplicas"] == 2
     assert kube.get(child("PodDisruptionBudget"))["spec"]["maxUnavailable"] == 1
@@ -71,25 +79,49 @@ def test_an_upgrade_under_load_fails_no_request(kube, release, team, cluster_pd,
         "cors" in kube.get(CRD)["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]["properties"]
     )
 
+    # With any other owner, a later `helm install` of another version would end in a conflict.
+    owners = [
+        each
+        for each in kube.get(CRD)["metadata"]["managedFields"]
+        if "f:versions" in each["fieldsV1"].get("f:spec", {})
+    ]
+    assert [each["manager"] for each in owners] == ["helm"]
+
     webhook.wait(len(webhook.accepted()) + 10)
     team.s3().put_object(Bucket="photos", Key="stop", Body=b"")
     report = json.loads(output_of(team, client))
     assert report["errors"] == []
     wait_for(lambda: set(webhook.keys()) == set(report["written"]), "an event for every object")
 
-    generation = kube.get(child("Deployment"))["metadata"]["generation"]
-    team.converge(team.bucket("after-the-upgrade"))
-    assert kube.get(child("Deployment"))["metadata"]["generation"] == generation
+    assert_the_operator_rests(kube)
+
+
+def assert_the_operator_rests(kube):
+    (pod,) = kube.items("Pod", SYSTEM, "labelSelector=app.kubernetes.io/component=operator")
+
+    def rounds():
+        text = kube.request(
+            "GET", kube.path("Pod", SYSTEM, pod["metadata"]["name"]) + ":9002/proxy/metrics"
+        ).data.decode()
+        return sum(
+            n
+            for labels, n in samples(text, "bucketbell_operator_reconciles_total")
+            if labels["kind"] == "ObjectGateway"
+        )
+
+    def writes():
+        return kube.writes("objectgateways", "deployments", "services", "poddisruptionbudgets")
+
+    def rests():
+        before, start = writes(), rounds()
+        wait_for(lambda: rounds() >= start + 2, "two more reconciles")
+        return writes() == before
+
+    wait_for(rests, "two reconciles that write nothing")
 
 
 def test_tls_to_clients_and_to_pd(kube, cluster, release, team, authority, cleanup, tmp_path):
-    if not kube.get(release.gateway):
-        release.deploy()
-
-    def tls_secret(name, identity):
-        files = {"tls.crt": identity.cert, "tls.key": identity.key, "ca.crt": identity.ca}
-        return secret(name, SYSTEM, {key: path.read_text() for key, path in files.items()})
-
+    release.ensure_installed()
     tikv = cleanup.enter_context(Tikv(tmp_path, host=cluster.host, tls=authority.issue(cluster.host)))
     tikv_spec = {"pd": [tikv.address], "tlsSecretRef": {"name": "pd"}}
     gateway = manifest("ObjectGateway", "secure", tikv=tikv_spec, tls={"secretRef": {"name": "serving"}}, region="eu")
@@ -111,6 +143,72 @@ def test_tls_to_clients_and_to_pd(kube, cluster, release, team, authority, clean
     wait_for(lambda: team.variables()["AWS_ENDPOINT_URL"] == f"https://{host}:9000", "the name in the Secret", 90)
     team.remove(team.bucket(), gateway)
     kube.gone(child("Deployment", gateway="secure"), child("Service", gateway="secure"))
+
+
+def test_the_spec_s_options_reach_the_pods(kube, cluster, release, team, cluster_pd, launch, authority):
+    release.ensure_installed()
+    remote = launch(host=cluster.host)
+    remote_s3 = User(remote, remote.root, "root", "").s3
+    remote_s3.create_bucket(Bucket="blobs")
+    kerberos = {"krb5.conf": "[libdefaults]\n", "krb5.keytab": "unused"}
+    gateway = manifest(
+        "ObjectGateway",
+        "options",
+        tikv={"pd": cluster_pd.split(","), "prefix": unique("e2e"), "gc": False},
+        blobs={"url": "s3://blobs/store", "credentialsRef": {"name": "blobs"}},
+        dialect="aws",
+        placements=["default-placement", "cold"],
+        domains=["s3.example"],
+        service={"type": "NodePort", "annotations": {"example.com/note": "kept"}},
+        env={"BUCKETBELL_SHUTDOWN_DELAY_SECONDS": "0"},
+        notifications={
+            "endpointAllow": [f"{cluster.host}/32"],
+            "endpointDeny": ["127.0.0.0/8"],
+            "allowCleartextSecrets": False,
+            "queueLimit": 1000,
+            "timeToLiveSeconds": 3600,
+            "maxRetries": 1,
+            "retrySleepSeconds": 1,
+            "caSecretRef": {"name": "authorities"},
+            "kerberos": {"principal": "s3@EXAMPLE.COM", "secretRef": {"name": "kerberos"}},
+        },
+    )
+    kube.apply(
+        secret("blobs", SYSTEM, remote.client_env() | {"AWS_ALLOW_HTTP": "true"}),
+        secret("authorities", SYSTEM, {"hooks.pem": authority.ca.read_text()}),
+        secret("kerberos", SYSTEM, kerberos),
+        gateway,
+    )
+    assert kube.ready(gateway, timeout=180)["dialect"] == "aws"
+
+    with Webhook(host=cluster.host, tls=authority.issue(cluster.host)) as webhook:
+        topic = team.topic(gateway="options", http={"url": webhook.url, "caLocation": "/etc/bucketbell/ca/hooks.pem"})
+        manifests = [topic, team.rule(), team.bucket(gateway="options", placement="cold")]
+        assert team.converge(*manifests)["placement"] == "cold"
+        team.s3().put_object(Bucket="photos", Key="large", Body=bytes(4 << 20))
+        wait_for(lambda: [each for each in webhook.attempts if b'"large"' in each.body], "the event")
+    assert [each["Size"] for each in remote_s3.list_objects_v2(Bucket="blobs")["Contents"] if each["Size"] >= 4 << 20]
+
+    old = uids(release.gateway_pods("options"))
+    kube.patch(
+        secret("bucketbell-options-root", SYSTEM, {}), stringData={"AWS_SECRET_ACCESS_KEY": unique("rotated") * 2}
+    )
+    wait_for(lambda: not old & uids(release.gateway_pods("options")), "new pods for the new root key", 120)
+    team.converge(team.bucket("after-the-rotation", gateway="options"))
+    team.remove(*manifests, team.bucket("after-the-rotation"))
+
+    external = {"endpoint": remote.endpoint, "credentialsRef": {"namespace": SYSTEM, "name": "blobs"}}
+    assert team.converge(manifest("ObjectGateway", "options", external=external))["store"] == "External"
+    kube.gone(*(child(kind, gateway="options") for kind in ("Deployment", "Service", "PodDisruptionBudget")))
+    team.remove(gateway)
+
+
+@pytest.mark.full
+def test_helm_test_passes_over_tls(kube, release, authority):
+    kube.apply(tls_secret("default-tls", authority.issue(f"bucketbell-default.{SYSTEM}.svc")))
+    release.deploy(gateway={"tls": {"secretRef": {"name": "default-tls"}}})
+    assert kube.ready(release.gateway)["endpoint"] == f"https://bucketbell-default.{SYSTEM}.svc:9000"
+    assert "Succeeded" in release.helm("test")
 
 
 def test_uninstalling_leaves_the_data_and_no_finalizer(kube, release, team):

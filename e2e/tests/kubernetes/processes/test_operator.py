@@ -1,13 +1,14 @@
 import contextlib
 import json
+import signal
 import time
 
 import pytest
 import urllib3
 from botocore.exceptions import ClientError
 
-from harness.kube import OURS, condition, is_ready
-from harness.kube_stack import SYSTEM, Operator, external_gateway, rules_of, samples
+from harness.kube import condition, is_ready
+from harness.kube_stack import SYSTEM, Operator, external_gateway, rules_of
 from harness.process import free_port, wait_for
 from harness.user import User
 
@@ -32,8 +33,12 @@ def test_an_operator_killed_in_mid_reconcile_converges(kube, team, operator, gat
 
     operator.process.kill()
     kube.apply(*manifests)
-    kill_at_each([lambda: any(each["metadata"].get("finalizers") for each in buckets())])
-    assert not all(is_ready(kube.get(each)) for each in manifests)
+    gateways[0].process.signal(signal.SIGSTOP)
+    try:
+        kill_at_each([lambda: any(each["metadata"].get("finalizers") for each in buckets())])
+    finally:
+        gateways[0].process.signal(signal.SIGCONT)
+    assert not any(map(is_ready, buckets()))
     kill_at_each([lambda: kube.items("Secret", team.name), lambda: any(map(is_ready, buckets()))])
     operator.start()
     kube.ready(*manifests)
@@ -49,17 +54,6 @@ def test_an_operator_killed_in_mid_reconcile_converges(kube, team, operator, gat
     kube.gone(*manifests)
     assert gateways[0].admin("user", "list", "--tenant", team.name) == []
     wait_for(lambda: not buckets(), "every bucket to be purged")
-
-
-def kubernetes_writes(kube):
-    """The API server's own count of the writes to what the operator may write, leases aside."""
-    counts = samples(kube.request("GET", "/metrics").data.decode(), "apiserver_request_total")
-    return sum(
-        count
-        for labels, count in counts
-        if labels["verb"] not in ("GET", "LIST", "WATCH")
-        and (labels["group"] in (OURS.split("/")[0], "events.k8s.io") or labels["resource"] == "secrets")
-    )
 
 
 def watch_changes(gateway, **call):
@@ -80,7 +74,7 @@ def test_at_rest_it_writes_nothing_to_either_side(kube, team, rest, operator, ga
     def snapshot():
         users = gateways[0].admin("user", "list")
         return (
-            kubernetes_writes(kube),
+            kube.writes("secrets", "events", *(f"{kind.lower()}s" for kind in KINDS)),
             users,
             gateways[0].admin("user", "info", "--uid", "bucket-photos", "--tenant", team.name),
         )
