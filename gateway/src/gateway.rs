@@ -7,17 +7,13 @@ use bucketbell_core::access::Context;
 use bucketbell_core::{Code, Error, Node, Result, ensure};
 use http::{HeaderValue, Method};
 use hyper::body::Incoming;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
 use tokio_util::sync::CancellationToken;
 
 use crate::auth::{self, Signature};
-use crate::http::{Head, Peer, RawBody, Response, ResponseExt};
+use crate::http::{Head, Peer, RawBody, Response, ResponseExt, Slots};
 use crate::monitor::RequestMetrics;
 use crate::{admin, s3, sns};
-
-/// A body up to this size needs no transfer slot.
-const SMALL_BODY: u64 = 64 << 10;
-const SLOT_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Api {
@@ -35,8 +31,10 @@ pub struct Gateway {
     pub metrics: RequestMetrics,
     /// Set from the first sign of shutdown, while requests are still served.
     pub stopping: CancellationToken,
-    /// Each slot stands for about half a mebibyte of buffers.
-    pub transfers: Arc<Semaphore>,
+    pub transfers: Slots,
+    /// For bodies that are read before anyone is known to have signed them, so that strangers cannot take the others.
+    pub unsigned_transfers: Slots,
+    pub trust_forwarded_https: bool,
     pub host_id: String,
 }
 
@@ -60,17 +58,7 @@ impl Gateway {
         Ok(())
     }
 
-    /// Holds memory for a body of this size, or of unknown size.
-    pub async fn transfer_slots(&self, size: Option<u64>, slots: u32) -> Result<Option<OwnedSemaphorePermit>> {
-        if size.is_some_and(|size| size <= SMALL_BODY) {
-            return Ok(None);
-        }
-        let permit = tokio::time::timeout(SLOT_WAIT, self.transfers.clone().acquire_many_owned(slots)).await;
-        let busy = || Code::SlowDown.because("the gateway has as many large transfers as --max-transfers allows");
-        permit.ok().and_then(|permit| permit.ok()).map(Some).ok_or_else(busy)
-    }
-
-    pub async fn handle(&self, request: http::Request<Incoming>, peer: Peer) -> Response {
+    pub async fn handle(self: Arc<Self>, request: http::Request<Incoming>, peer: Peer) -> Response {
         let began = Instant::now();
         let (parts, incoming) = request.into_parts();
         let request_id = format!("tx{:032x}", rand::random::<u128>());
@@ -109,26 +97,35 @@ impl Gateway {
     ) -> Result<Response> {
         self.check_enabled(progress.api)?;
         let mut head = Head::new(parts, peer, &self.domains)?;
+        head.peer.secure |= self.trust_forwarded_https && head.was_forwarded_from_https();
         let operation = (progress.api == Api::S3).then(|| s3::route(&head)).transpose()?;
         progress.operation = operation.map_or(progress.operation, s3::Operation::name);
         let signature = Signature::parse(&head)?;
         let named = [signature.as_ref().map(Signature::access_key), head.bucket.as_deref(), head.key.as_deref()];
-        let mut context = self.node.context(request_id.to_owned(), Default::default(), named).await?;
+        let mut context = self.node.context(request_id.to_owned(), named).await?;
         if operation.is_some() && head.headers.contains_key(http::header::ORIGIN)
             || operation == Some(s3::Operation::Preflight)
         {
-            progress.cors = Box::pin(s3::cors_headers(self, &head, &context, signature.as_ref())).await?;
+            progress.cors =
+                Box::pin(s3::cors_headers(self, &head, &context, signature.as_ref().map(Signature::access_key)))
+                    .await?;
             if operation == Some(s3::Operation::Preflight) {
                 return Ok(crate::http::empty(http::StatusCode::OK));
             }
         }
+        let held = if signature.as_ref().is_some_and(|signature| signature.needs_body(&head)) {
+            head.content_length()
+        } else {
+            Some(0)
+        };
+        let _slots = self.unsigned_transfers.for_document(held, auth::MAX_HASHED_BODY).await?;
         let body = auth::authenticate(&mut head, &mut context, signature, body, progress.api).await?;
         let request = Request { head, context, body };
         match (operation, progress.api) {
             (Some(operation), _) => {
                 let operation = s3::refine(operation, &request.head)?;
                 progress.operation = operation.name();
-                s3::handle(self, operation, request).await
+                s3::handle(self, operation, request, &mut progress.cors).await
             }
             (None, Api::Admin) => Box::pin(admin::handle(self, request, &mut progress.operation)).await,
             (None, _) => Box::pin(sns::handle(self, request, &mut progress.operation)).await,

@@ -9,3 +9,8 @@ mod monitor;
 mod s3;
 mod sns;
 mod xml;
+
+#[cfg(any(test, fuzzing))]
+pub mod parsers;
+#[cfg(test)]
+mod tests;

@@ -6,6 +6,8 @@ use crate::model::VersionId;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
+const MAX_MESSAGE_BYTES: usize = 512;
+
 macro_rules! codes {
     ($($code:ident),* $(,)?) => {
         /// What went wrong, by the name that S3 gives it where S3 has one.
@@ -39,7 +41,12 @@ codes! {
 
 impl Code {
     pub fn because(self, message: impl Into<Cow<'static, str>>) -> Error {
-        Error { code: self, message: message.into(), detail: None }
+        let mut message = message.into();
+        // Messages quote what clients send.
+        if message.len() > MAX_MESSAGE_BYTES {
+            message = format!("{}…", &message[..message.floor_char_boundary(MAX_MESSAGE_BYTES)]).into();
+        }
+        Error { code: self, message, detail: None }
     }
 }
 

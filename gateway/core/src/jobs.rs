@@ -8,7 +8,7 @@ use crate::storage::keys::{self, Table};
 use crate::storage::{Scope, Txn, named_records};
 use crate::{Node, Result};
 
-const AT_ONCE: usize = 16;
+const LOOK_AHEAD: usize = 1024;
 const BATCH: usize = 512;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -37,11 +37,8 @@ impl Job {
 }
 
 impl Node {
-    /// The oldest waiting jobs, but for those that are running.
-    pub(crate) async fn next_jobs(&self, running: &[Vec<u8>]) -> Result<Vec<(Vec<u8>, Job)>> {
-        let mut jobs = self.database.read().await?.scan(keys::all(Table::Job), AT_ONCE).await?;
-        jobs.retain(|(row, _)| !running.contains(row));
-        Ok(jobs)
+    pub(crate) async fn oldest_jobs(&self) -> Result<Vec<(Vec<u8>, Job)>> {
+        self.database.read().await?.scan(keys::all(Table::Job), LOOK_AHEAD).await
     }
 
     pub(crate) async fn run_job(&self, row: &[u8], job: Job) -> Result<()> {
@@ -61,10 +58,10 @@ impl Node {
 
     pub(crate) async fn delete_range(&self, mut range: KeyRange) -> Result<()> {
         loop {
-            let rows = &self.database.read().await?.scan_raw(range.clone(), BATCH).await?;
-            let Some((last, _)) = rows.last() else { return Ok(()) };
+            let rows = &self.database.read().await?.scan_keys(range.clone(), BATCH).await?;
+            let Some(last) = rows.last() else { return Ok(()) };
             let delete = |txn: Txn| async move {
-                rows.iter().for_each(|(key, _)| txn.delete(key.clone()));
+                rows.iter().for_each(|key| txn.delete(key.clone()));
                 Ok(())
             };
             self.database.write(Scope::of(last.clone()), delete).await?;

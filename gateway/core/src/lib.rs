@@ -28,3 +28,4 @@ pub use error::{Code, Detail, Error, Result};
 pub use events::record::host_id;
 pub use node::{Background, Node};
 pub use paging::Page;
+pub use storage::decode_as_every_record;

@@ -6,7 +6,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::access::{Context, Facts};
+use crate::access::Context;
 use crate::blobs::{BlobLocation, BlobStore};
 use crate::delivery::{self, Transport};
 use crate::entropy::Entropy;
@@ -83,9 +83,9 @@ impl Node {
     }
 
     /// Takes a request's snapshot. The access key, bucket and object key that it seems to name are fetched together.
-    pub async fn context(&self, request_id: String, facts: Facts, named: [Option<&str>; 3]) -> Result<Context> {
+    pub async fn context(&self, request_id: String, named: [Option<&str>; 3]) -> Result<Context> {
         let rows = if self.database.store.is_exclusive() { Vec::new() } else { self.likely_rows(named) };
-        Ok(Context { reader: self.database.read_with(rows).await?, signer: None, request_id, facts })
+        Ok(Context::new(self.database.clone(), self.database.read_with(rows).await?, request_id))
     }
 
     fn likely_rows(&self, named: [Option<&str>; 3]) -> Vec<bucketbell_store::Key> {

@@ -1,17 +1,21 @@
 //! The chores that one gateway does for all.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use tokio::sync::Semaphore;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::jobs::Job;
 use crate::{Node, Result};
 
 const SECOND: Duration = Duration::from_secs(1);
+const JOBS_AT_ONCE: usize = 8;
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
 /// No snapshot may be used for longer.
 const VERSIONS_KEPT_FOR: Duration = Duration::from_secs(10 * 60);
@@ -57,26 +61,32 @@ async fn collect_versions(node: Arc<Node>) -> Result<()> {
     Ok(())
 }
 
-/// Side by side, so that a long purge holds up no other job.
+/// Purges can take hours, so they queue apart from the other jobs.
 async fn run_jobs(node: Arc<Node>) {
-    let (mut rows, mut running) = (Vec::new(), FuturesUnordered::new());
+    let (mut rows, mut running) = (BTreeSet::new(), FuturesUnordered::new());
+    let [purges, others] = [(); 2].map(|()| Arc::new(Semaphore::new(JOBS_AT_ONCE)));
     loop {
-        let waiting = if node.leads.load(Ordering::Relaxed) { node.next_jobs(&rows).await } else { Ok(Vec::new()) };
+        let waiting = if node.leads.load(Ordering::Relaxed) { node.oldest_jobs().await } else { Ok(Vec::new()) };
         for (row, job) in waiting.unwrap_or_default() {
-            rows.push(row.clone());
-            let node = node.clone();
+            if !rows.insert(row.clone()) {
+                continue;
+            }
+            let (node, turns) =
+                (node.clone(), if matches!(job, Job::PurgeBucket { .. }) { &purges } else { &others }.clone());
             running.push(AbortOnDropHandle::new(tokio::spawn(async move {
-                if let Err(error) = node.run_job(&row, job).await {
+                let turn = turns.acquire().await;
+                let outcome = node.run_job(&row, job).await;
+                drop(turn);
+                if let Err(error) = outcome {
                     tracing::warn!(error = ?error.to_string(), "a job failed and will be tried again");
                     sleep(RETRY_PAUSE).await;
                 }
                 row
             })));
         }
-        tokio::select! {
-            biased;
-            Some(Ok(finished)) = running.next() => rows.retain(|row| *row != finished),
-            () = sleep(SECOND) => {}
+        sleep(SECOND).await;
+        while let Some(Some(Ok(finished))) = running.next().now_or_never() {
+            rows.remove(&finished);
         }
     }
 }

@@ -4,6 +4,7 @@ use bucketbell_core::delivery::{Message, SendError};
 use bucketbell_core::topics::{AckLevel, Endpoint};
 use lapin::options::{BasicPublishOptions, ConfirmSelectOptions, ExchangeDeclareOptions};
 use lapin::tcp::RustlsConnector;
+use lapin::types::ShortString;
 use lapin::uri::{AMQPAuthority, AMQPUri, AMQPUserInfo};
 use lapin::{AsyncTcpStream, BasicProperties, Channel, Confirmation, Connection, ConnectionProperties, ExchangeKind};
 use parking_lot::Mutex;
@@ -89,7 +90,14 @@ impl Publisher {
     }
 
     pub async fn publish(&self, message: Message) -> Result<(), SendError> {
-        match self.confirmation(&message).await.map_err(|error| SendError::Unreachable(describe(&error)))? {
+        let too_long =
+            |_| SendError::Rejected("the routing key is over 255 bytes: set a shorter endpoint-topic".into());
+        let routing_key = ShortString::try_new(message.destination).map_err(too_long)?;
+        match self
+            .confirmation(routing_key, &message.body)
+            .await
+            .map_err(|error| SendError::Unreachable(describe(&error)))?
+        {
             Confirmation::Ack(None) | Confirmation::NotRequested => Ok(()),
             Confirmation::Ack(Some(returned)) => Err(SendError::Rejected(format!(
                 "the broker returned the message as unroutable: {}",
@@ -99,9 +107,9 @@ impl Publisher {
         }
     }
 
-    async fn confirmation(&self, message: &Message) -> lapin::Result<Confirmation> {
+    async fn confirmation(&self, routing_key: ShortString, body: &[u8]) -> lapin::Result<Confirmation> {
         if self.ack != AckLevel::Routable {
-            return self.publish_on(&self.shared, message).await;
+            return self.publish_on(&self.shared, routing_key, body).await;
         }
         let _slot = self.channel_slots.acquire().await;
         let spare = self.spare.lock().pop();
@@ -109,18 +117,23 @@ impl Publisher {
             Some(channel) => channel,
             None => open_channel(&self.connection, self.ack).await?,
         };
-        let confirmation = self.publish_on(&channel, message).await?;
+        let confirmation = self.publish_on(&channel, routing_key, body).await?;
         self.spare.lock().push(channel);
         Ok(confirmation)
     }
 
-    async fn publish_on(&self, channel: &Channel, message: &Message) -> lapin::Result<Confirmation> {
+    async fn publish_on(
+        &self,
+        channel: &Channel,
+        routing_key: ShortString,
+        body: &[u8],
+    ) -> lapin::Result<Confirmation> {
         let options = BasicPublishOptions { mandatory: self.ack == AckLevel::Routable, ..Default::default() };
         let properties = match self.ack {
             AckLevel::None => BasicProperties::default(),
             AckLevel::Broker | AckLevel::Routable => BasicProperties::default().with_delivery_mode(PERSISTENT),
         };
-        let (exchange, routing_key) = (self.exchange.as_str().into(), message.destination.as_str().into());
-        channel.basic_publish(exchange, routing_key, options, &message.body, properties).await?.await
+
+        channel.basic_publish(self.exchange.as_str().into(), routing_key, options, body, properties).await?.await
     }
 }

@@ -131,9 +131,7 @@ impl Drop for Producer {
     // It waits for its threads.
     fn drop(&mut self) {
         let inner = self.inner.take();
-        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn_blocking(move || drop(inner));
-        }
+        let _ = std::thread::Builder::new().spawn(move || drop(inner));
     }
 }
 
@@ -150,8 +148,11 @@ impl Producer {
         let client = client_config(endpoint, ack, mechanism, config)?;
         let context = Context { trouble: Arc::default(), credentials: endpoint.credentials.clone() };
         let servers = endpoint.servers.len();
-        let opened = tokio::task::spawn_blocking(move || Self::open(&client, context, &topic, servers)).await;
-        let (producer, advertised) = opened.map_err(|error| error.to_string())??;
+        // On a thread of its own: dead brokers must not use up the pool that blobs and name lookups need.
+        let (report, opened) = tokio::sync::oneshot::channel();
+        let open = move || drop(report.send(Self::open(&client, context, &topic, servers)));
+        std::thread::Builder::new().spawn(open).map_err(|error| error.to_string())?;
+        let (producer, advertised) = opened.await.map_err(|error| error.to_string())??;
         check_servers(&advertised, config).await?;
         Ok(producer)
     }

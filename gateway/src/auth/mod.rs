@@ -11,7 +11,7 @@ use bucketbell_core::access::{Context, Facts};
 use bucketbell_core::{Code, Error, Result, ensure};
 use futures::StreamExt;
 use http::{HeaderName, HeaderValue};
-pub use payload::{Body, checksum_header, expected_checksum};
+pub use payload::{Body, checksum_header, content_md5, expected_checksum};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
@@ -21,7 +21,7 @@ use crate::http::{Head, RawBody, collect};
 const MAX_SKEW: Duration = Duration::from_secs(15 * 60);
 const MAX_PRESIGNED: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 /// A body that must be read before its signature can be checked.
-const MAX_HASHED_BODY: usize = 512 << 10;
+pub const MAX_HASHED_BODY: usize = 512 << 10;
 const CONTENT_SHA256: &str = "x-amz-content-sha256";
 /// The CRC32 of no bytes. Some SDKs put it in every presigned URL, not knowing the body.
 const PLACEHOLDER_CHECKSUM: (&str, &str) = ("x-amz-checksum-crc32", "AAAAAA==");
@@ -60,6 +60,11 @@ impl Signature {
             Self::V2(signature) => &signature.access_key,
             Self::V4(signature) => &signature.credential.access_key,
         }
+    }
+
+    /// As when an SDK signs an SNS call, whose hash it does not send.
+    pub fn needs_body(&self, head: &Head) -> bool {
+        matches!(self, Self::V4(_)) && !self.is_presigned() && !head.headers.contains_key(CONTENT_SHA256)
     }
 
     fn is_presigned(&self) -> bool {
@@ -140,13 +145,13 @@ pub async fn authenticate(
         return Body::new(head, bytes, None);
     };
     let key = context.access_key(signature.access_key()).await?;
-    let version = match &signature {
+    let (version, payload_hash) = match &signature {
         Signature::V2(signature) => {
             // It covers no body, so whoever saw one call could make any other.
             ensure!(api != Api::Admin, AccessDenied, "the admin API takes SigV4 only");
             adopt_query_headers(head)?;
             signature.verify(head, key.secret.expose(), now_seconds())?;
-            "AWS"
+            ("AWS", v4::UNSIGNED_PAYLOAD.to_owned())
         }
         Signature::V4(signature) => {
             let service = &signature.credential.service;
@@ -161,6 +166,7 @@ pub async fn authenticate(
                 (None, None) => {
                     let needed =
                         |_| Code::InvalidRequest.because(format!("a body of this size needs {CONTENT_SHA256}"));
+                    context.release_snapshot();
                     let body = collect(bytes, MAX_HASHED_BODY).await;
                     let body =
                         body.map_err(
@@ -173,11 +179,12 @@ pub async fn authenticate(
             };
             chunk_signer = Some(signature.verify(head, key.secret.expose(), &payload_hash, now_seconds())?);
             adopt_query_headers(head)?;
-            v4::ALGORITHM
+            (v4::ALGORITHM, payload_hash)
         }
     };
     let place = if signature.is_presigned() { "REST-QUERY-STRING" } else { "REST-HEADER" };
     note_signature(&mut context.facts, version, place);
+    context.facts.values.push(("s3:x-amz-content-sha256".into(), payload_hash));
     context.signer = Some(key);
     Body::new(head, bytes, chunk_signer)
 }

@@ -46,7 +46,7 @@ pub fn expected_checksum(head: &Head) -> Result<Option<ExpectedChecksum>> {
     Ok(first.map(|(algorithm, value)| ExpectedChecksum { algorithm, value: Arc::new(OnceLock::from(value)) }))
 }
 
-fn content_md5(head: &Head) -> Result<Option<[u8; 16]>> {
+pub fn content_md5(head: &Head) -> Result<Option<[u8; 16]>> {
     let decode = |text: &str| BASE64_STANDARD.decode(text).ok()?.try_into().ok();
     let bad = || Code::InvalidDigest.because("Content-MD5 must be 16 bytes in base64");
     head.header("content-md5").map(|text| decode(&text).ok_or_else(bad)).transpose()
@@ -69,7 +69,7 @@ fn hashed(bytes: ByteStream, expected: [u8; 32]) -> ByteStream {
 }
 
 impl Body {
-    pub(super) fn new(head: &Head, bytes: ByteStream, signer: Option<ChunkSigner>) -> Result<Self> {
+    pub fn new(head: &Head, bytes: ByteStream, signer: Option<ChunkSigner>) -> Result<Self> {
         let declared = head.header(CONTENT_SHA256);
         let (is_signed, has_trailer) = match declared.as_deref().unwrap_or(UNSIGNED_PAYLOAD) {
             "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => (false, true),

@@ -15,6 +15,7 @@ pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 pub const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";
 pub const QUERY_FIELDS: [&str; 6] =
     ["X-Amz-Algorithm", "X-Amz-Credential", "X-Amz-Date", "X-Amz-Expires", "X-Amz-SignedHeaders", "X-Amz-Signature"];
+const MAX_SIGNED_HEADERS: usize = 500;
 const EMPTY_SHA256: &str = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855";
 
 /// Any region is accepted, the empty one too.
@@ -136,6 +137,13 @@ impl Signature {
                 ensure!(lifetime > 0 && now < signed_at + lifetime, AccessDenied, "the URL has expired");
             }
         }
+        // A name that was repeated would have its value hashed again and again.
+        let mut names: Vec<_> = self.signed_headers.split(';').take(MAX_SIGNED_HEADERS + 1).collect();
+        names.sort_unstable();
+        let is_plain = names.len() <= MAX_SIGNED_HEADERS
+            && names.is_sorted_by(|one, next| one < next)
+            && !self.signed_headers.contains(char::is_uppercase);
+        ensure!(is_plain, AuthorizationHeaderMalformed, "SignedHeaders must be distinct lower-case names");
         // The two exceptions are part of the signed text anyway.
         let must_sign = |name: &&str| {
             *name == "host" || (name.starts_with("x-amz-") && ![CONTENT_SHA256, "x-amz-date"].contains(name))

@@ -141,7 +141,15 @@ pub enum KeyCommand {
 #[derive(Subcommand)]
 pub enum TopicCommand {
     /// List a tenant's topics
-    List(TopicOwner),
+    List {
+        #[command(flatten)]
+        owner: TopicOwner,
+        /// Start after the topic of this name
+        #[arg(long, env = "BUCKETBELL_MARKER")]
+        marker: Option<String>,
+        #[arg(long, env = "BUCKETBELL_MAX_ENTRIES")]
+        max_entries: Option<usize>,
+    },
     /// Show a topic
     Get(TopicName),
     /// Delete a topic and discard its queue
@@ -300,10 +308,12 @@ async fn topic(client: &Client, command: TopicCommand) -> anyhow::Result<Value> 
     }
     let buckets = || all_pages(client, |marker| ListBuckets { tenant: None, marker });
     Ok(match command {
-        TopicCommand::List(owner) => {
+        TopicCommand::List { owner, marker, max_entries } => {
             let (tenant, uid) = owner.split();
             let mut topics = all_pages(client, |marker| ListTopics { tenant: Some(tenant.clone()), marker }).await?;
             topics.retain(|topic| uid.is_empty() || topic.owner.rsplit('$').next() == Some(&uid));
+            topics.retain(|topic| Some(&topic.name) > marker.as_ref());
+            topics.truncate(max_entries.unwrap_or(usize::MAX));
             let buckets = buckets().await?;
             json!({"topics": topics.iter().map(|topic| shapes::topic(topic, &buckets)).collect::<Vec<_>>()})
         }

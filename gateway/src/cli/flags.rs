@@ -47,6 +47,9 @@ pub struct ServeFlags {
     /// The PEM key of --tls-cert
     #[arg(long, env = "BUCKETBELL_TLS_KEY", requires = "tls_cert", value_name = "FILE")]
     pub tls_key: Option<PathBuf>,
+    /// Count a request as HTTPS if X-Forwarded-Proto or Forwarded says so; only where all come through a proxy
+    #[arg(long, env = "BUCKETBELL_TRUST_FORWARDED_HTTPS", value_parser = BoolishValueParser::new())]
+    pub trust_forwarded_https: bool,
     /// After SIGTERM, fail /readyz and go on serving for this long
     #[arg(long, env = "BUCKETBELL_SHUTDOWN_DELAY_SECONDS", default_value_t = 0, value_name = "N")]
     pub shutdown_delay_seconds: u32,

@@ -21,7 +21,7 @@ const DEFAULT_LOG: &str = "off,bucketbell=info";
 const NOT_FOUND: u8 = 2;
 /// EINVAL, likewise.
 const BAD_USAGE: u8 = 22;
-const MAX_BLOCKING_THREADS: usize = 64;
+const MAX_BLOCKING_THREADS: usize = 256;
 
 /// An S3 store whose events can be trusted. With no command, it serves.
 #[derive(Parser)]

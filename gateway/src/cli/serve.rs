@@ -9,13 +9,13 @@ use anyhow::{Context, ensure};
 use bucketbell_core::Node;
 use bucketbell_push::Push;
 use bucketbell_store::{EmbeddedStore, Store, TikvStore};
-use tokio::sync::Semaphore;
+
 use tokio_util::sync::CancellationToken;
 
 use super::flags::{ServeFlags, seconds};
 use super::{interrupted, root_key, say};
 use crate::gateway::Gateway;
-use crate::http::{Limits, Server, reloading_acceptor};
+use crate::http::{Limits, Server, Slots, reloading_acceptor};
 use crate::monitor;
 
 const STORE_FILE: &str = "metadata.redb";
@@ -73,7 +73,9 @@ pub async fn run(flags: ServeFlags) -> anyhow::Result<()> {
         body_timeout,
         metrics: Default::default(),
         stopping: CancellationToken::new(),
-        transfers: Arc::new(Semaphore::new(flags.limits.max_transfers as usize)),
+        transfers: Slots::new(flags.limits.max_transfers),
+        unsigned_transfers: Slots::new((flags.limits.max_transfers / 4).max(16)),
+        trust_forwarded_https: flags.trust_forwarded_https,
     });
     let (interrupted, background) = (interrupted()?, gateway.node.start());
     say(format_args!("endpoint: {}\nmetrics: {}", front.url(), side.url()));
@@ -83,10 +85,7 @@ pub async fn run(flags: ServeFlags) -> anyhow::Result<()> {
     tokio::spawn(side.run(CancellationToken::new(), move |request, _| {
         monitor::handle(monitored.clone(), request.uri().path().to_owned())
     }));
-    let serving = tokio::spawn(front.run(stop.clone(), move |request, peer| {
-        let gateway = served.clone();
-        async move { gateway.handle(request, peer).await }
-    }));
+    let serving = tokio::spawn(front.run(stop.clone(), move |request, peer| served.clone().handle(request, peer)));
     interrupted.await;
     tracing::info!("stopping");
     gateway.stopping.cancel();

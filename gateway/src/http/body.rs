@@ -11,6 +11,7 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use tokio::time::timeout;
 
+const WHOLE_BODY_DEADLINE: Duration = Duration::from_secs(60);
 const DRAIN_FOR: Duration = Duration::from_secs(5);
 const DRAIN_BYTES: usize = 64 << 20;
 
@@ -88,15 +89,24 @@ impl Drop for RawBody {
     }
 }
 
+/// A body that is held in memory has a deadline for the whole of it, so that it cannot be trickled.
+pub async fn promptly<T>(reading: impl Future<Output = Result<T>>) -> Result<T> {
+    let late = |_| Code::RequestTimeout.because(format!("the body did not arrive within {WHOLE_BODY_DEADLINE:?}"));
+    timeout(WHOLE_BODY_DEADLINE, reading).await.map_err(late)?
+}
+
 pub async fn collect(mut bytes: ByteStream, limit: usize) -> Result<Bytes> {
-    let mut all = Vec::new();
-    while let Some(more) = bytes.try_next().await? {
-        ensure!(
-            all.len() + more.len() <= limit,
-            MaxMessageLengthExceeded,
-            "this request's body has up to {limit} bytes"
-        );
-        all.extend_from_slice(&more);
-    }
-    Ok(all.into())
+    promptly(async move {
+        let mut all = Vec::new();
+        while let Some(more) = bytes.try_next().await? {
+            ensure!(
+                all.len() + more.len() <= limit,
+                MaxMessageLengthExceeded,
+                "this request's body has up to {limit} bytes"
+            );
+            all.extend_from_slice(&more);
+        }
+        Ok(all.into())
+    })
+    .await
 }

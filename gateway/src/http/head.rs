@@ -3,7 +3,7 @@ use std::net::IpAddr;
 use std::str::FromStr;
 
 use bucketbell_core::model::header_text;
-use bucketbell_core::{Code, Result};
+use bucketbell_core::{Code, Result, ensure};
 use http::request::Parts;
 use http::{HeaderMap, Method, Uri};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str};
@@ -11,6 +11,8 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str};
 /// Everything but these is percent-encoded wherever AWS encodes.
 pub const UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 pub const UNRESERVED_OR_SLASH: &AsciiSet = &UNRESERVED.remove(b'/');
+
+const MAX_PARAMETERS: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Peer {
@@ -44,6 +46,11 @@ impl Query {
         let decode = |text: &str| percent_decoded(&text.replace('+', " ")).map(Cow::into_owned);
         let pairs =
             text.split('&').filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        ensure!(
+            pairs.clone().nth(MAX_PARAMETERS).is_none(),
+            InvalidArgument,
+            "there are over {MAX_PARAMETERS} parameters"
+        );
         pairs.map(|(name, value)| Ok((decode(name)?, decode(value)?))).collect::<Result<_>>().map(Self)
     }
 
@@ -121,10 +128,10 @@ impl Head {
         self.header(name).map(|text| number(name, &text)).transpose()
     }
 
-    /// One of `choices`, in any letter case.
+    /// Exactly one of `choices`: a policy that names a value must see every request that has its effect.
     pub fn header_choice<T: Copy>(&self, name: &str, choices: &[(&str, T)]) -> Result<Option<T>> {
         let Some(text) = self.header(name) else { return Ok(None) };
-        let chosen = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(&text)).ok_or_else(|| {
+        let chosen = choices.iter().find(|(word, _)| *word == text).ok_or_else(|| {
             let words: Vec<_> = choices.iter().map(|(word, _)| *word).collect();
             Code::InvalidArgument.because(format!("{name} must be {}, not {text:?}", words.join(" or ")))
         });
@@ -132,7 +139,17 @@ impl Head {
     }
 
     pub fn header_flag(&self, name: &str) -> Result<bool> {
-        Ok(self.header_choice(name, &[("true", true), ("false", false)])? == Some(true))
+        let flag = self.header(name).map_or(Ok(false), |text| text.to_ascii_lowercase().parse());
+        flag.map_err(|_| Code::InvalidArgument.because(format!("{name} must be true or false")))
+    }
+
+    /// Whether the nearest proxy says that its client used HTTPS.
+    pub fn was_forwarded_from_https(&self) -> bool {
+        let last = |name| self.headers.get_all(name).iter().next_back()?.to_str().ok()?.rsplit(',').next();
+        let standard = || last("forwarded")?.split(';').find_map(|pair| pair.trim().strip_prefix("proto="));
+        last("x-forwarded-proto")
+            .or_else(standard)
+            .is_some_and(|scheme| scheme.trim_matches([' ', '"']).eq_ignore_ascii_case("https"))
     }
 
     /// `None` for a chunked body.

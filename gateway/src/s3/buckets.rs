@@ -37,7 +37,7 @@ pub async fn list(call: Call<'_>) -> Result<Response> {
     Ok(xml.reply())
 }
 
-fn read_configuration(bytes: &[u8], new: &mut NewBucket) -> Result<()> {
+pub(super) fn read_configuration(bytes: &[u8], new: &mut NewBucket) -> Result<()> {
     let root = Element::parse(bytes, &["CreateBucketConfiguration"])?;
     let is_directory = root.optional("Location")?.or(root.optional("Bucket")?).is_some();
     ensure!(!is_directory, NotImplemented, "directory buckets are not implemented");

@@ -3,7 +3,6 @@ use bucketbell_core::model::Name;
 use bucketbell_core::{Code, Result, ensure};
 use http::{HeaderMap, Method};
 
-use crate::auth::Signature;
 use crate::gateway::Gateway;
 use crate::http::{Head, ResponseExt};
 
@@ -12,11 +11,11 @@ pub async fn cors_headers(
     gateway: &Gateway,
     head: &Head,
     context: &Context,
-    signature: Option<&Signature>,
+    access_key: Option<&str>,
 ) -> Result<HeaderMap> {
     // A preflight repeats a URL that was signed for another method, so its key tells the tenant and proves nothing.
-    let key = match signature {
-        Some(signature) => context.access_key(signature.access_key()).await.ok(),
+    let key = match access_key {
+        Some(id) => context.access_key(id).await.ok(),
         None => None,
     };
     let allowed = allow(gateway, head, context, key.as_ref().map_or("", |key| &key.user.id.tenant)).await;

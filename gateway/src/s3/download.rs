@@ -28,7 +28,7 @@ fn byte_range(text: &str) -> Option<ByteRange> {
     }
 }
 
-fn read_request(head: &Head, headers_only: bool) -> Result<ReadRequest> {
+pub(super) fn read_request(head: &Head, headers_only: bool) -> Result<ReadRequest> {
     let (range, part) =
         (head.header("range").and_then(|text| byte_range(&text)), head.query.number::<u16>("partNumber")?);
     ensure!(
@@ -58,7 +58,8 @@ fn set_stored_headers(response: &mut Response, call: Call<'_>, object: &Object) 
             headers.insert(name, value);
         }
     }
-    for (parameter, value) in &call.head.query.0 {
+    // Backwards, so that of a repeated parameter the first counts: SigV2 signs no other.
+    for (parameter, value) in call.head.query.0.iter().rev() {
         let Some(name) = STORED_HEADERS.into_iter().find(|name| parameter.strip_prefix("response-") == Some(name))
         else {
             continue;
@@ -100,7 +101,7 @@ pub async fn get(call: Call<'_>, headers_only: bool) -> Result<Response> {
     };
     let mut response = empty(status);
     if !headers_only && !not_modified {
-        if let Some(slot) = call.gateway.transfer_slots(Some(length), 1).await? {
+        if let Some(slot) = call.gateway.transfers.for_stream(Some(length)).await? {
             // The closure holds the slot until the download ends.
             bytes = bytes.inspect(move |_| _ = slot.num_permits()).boxed();
         }
@@ -157,8 +158,10 @@ pub async fn attributes(call: Call<'_>) -> Result<Response> {
     ensure!(valid, InvalidArgument, "x-amz-object-attributes must list some of {}", known.join(", "));
     let after = head.header_number("x-amz-part-number-marker")?.unwrap_or(0);
     let limit = head.header_number("x-amz-max-parts")?.unwrap_or(MAX_PAGE).min(MAX_PAGE);
-    let object =
-        call.node.object(call.context, call.bucket, call.key, headers::version_id(head)?, Action::GetObject).await?;
+    let object = call
+        .node
+        .object(call.context, call.bucket, call.key, headers::version_id(head)?, Action::GetObjectAttributes)
+        .await?;
     let (summary, checksum) = (&object.version.summary, object.version.checksum.as_ref());
 
     let mut xml = Xml::s3("GetObjectAttributesResponse");

@@ -17,9 +17,9 @@ use super::form_policy::{self, Fields};
 use super::headers::{self, STORED_HEADERS};
 use super::multipart::location;
 use super::objects::{describe_bytes, describe_new, quoted};
-use crate::auth::{self, Body, expected_checksum, v2, v4};
+use crate::auth::{self, Body, content_md5, expected_checksum, v2, v4};
 use crate::gateway::Gateway;
-use crate::http::{Head, Response, ResponseExt, empty};
+use crate::http::{Head, Response, ResponseExt, empty, promptly};
 use crate::xml::{Element, Xml};
 
 const MAX_FIELDS: usize = 500;
@@ -39,7 +39,7 @@ fn bad_form(error: multer::Error) -> Error {
 }
 
 /// Reads the fields up to the file. Those after it do not count.
-async fn read_fields(content_type: &str, bytes: ByteStream) -> Result<(Fields, Field<'static>)> {
+pub(super) async fn read_fields(content_type: &str, bytes: ByteStream) -> Result<(Fields, Field<'static>)> {
     let (in_file, mut received) = (Arc::new(AtomicBool::new(false)), 0);
     let reached_file = in_file.clone();
     let bounded = bytes.map(move |data| {
@@ -107,11 +107,11 @@ async fn authenticate(context: &mut Context, fields: &Fields) -> Result<RangeInc
 }
 
 /// The request as a PUT would have it, so that both are read by the same code.
-fn as_headers(head: &Head, fields: &Fields) -> Result<Head> {
+pub(super) fn as_headers(head: &Head, fields: &Fields) -> Result<Head> {
     let mut headers = http::HeaderMap::new();
     for (field, value) in fields {
         let name = if field == "acl" { "x-amz-acl" } else { field };
-        if name.starts_with("x-amz-") || STORED_HEADERS.contains(&name) {
+        if name.starts_with("x-amz-") || name == "content-md5" || STORED_HEADERS.contains(&name) {
             let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok());
             let (name, value) = header
                 .ok_or_else(|| Code::InvalidArgument.because(format!("the field {field:?} cannot be a header")))?;
@@ -122,7 +122,7 @@ fn as_headers(head: &Head, fields: &Fields) -> Result<Head> {
     Ok(Head { method, uri, headers, query, bucket: None, key: None, ..*head })
 }
 
-fn file_bytes(file: Field<'static>, lengths: RangeInclusive<u64>) -> ByteStream {
+pub(super) fn file_bytes(file: Field<'static>, lengths: RangeInclusive<u64>) -> ByteStream {
     futures::stream::try_unfold((file, 0), move |(mut file, size)| {
         let (least, most) = (*lengths.start(), *lengths.end());
         async move {
@@ -138,33 +138,57 @@ fn file_bytes(file: Field<'static>, lengths: RangeInclusive<u64>) -> ByteStream 
     .boxed()
 }
 
-pub async fn post(gateway: &Gateway, head: &Head, mut context: Context, body: Body) -> Result<Response> {
-    let _slot = gateway.transfer_slots(body.length, 1).await?;
-    let (mut fields, file) = read_fields(&head.header("content-type").unwrap_or_default(), body.bytes).await?;
+pub async fn post(
+    gateway: &Gateway,
+    head: &Head,
+    mut context: Context,
+    body: Body,
+    cors: &mut http::HeaderMap,
+) -> Result<Response> {
+    context.release_snapshot();
+    let unsigned_slot = gateway.unsigned_transfers.for_stream(body.length).await?;
+    let (mut fields, file) =
+        promptly(read_fields(&head.header("content-type").unwrap_or_default(), body.bytes)).await?;
+    if head.headers.contains_key(http::header::ORIGIN) {
+        // Only the form tells whose tenant the bucket is in.
+        let in_credential = fields.get("x-amz-credential").and_then(|text| text.split('/').next());
+        *cors = super::cors_headers(
+            gateway,
+            head,
+            &context,
+            in_credential.or(fields.get("awsaccesskeyid").map(String::as_str)),
+        )
+        .await?;
+    }
     let file_name = file.file_name().and_then(|path| path.rsplit(['/', '\\']).next()).unwrap_or_default();
     let key = fields.get("key").ok_or_else(|| Code::InvalidArgument.because("the form lacks the field key"))?;
     ensure!(
-        key.len() + file_name.len() <= 4 * bucketbell_core::objects::MAX_KEY_BYTES,
+        key.len().max(file_name.len()) <= bucketbell_core::objects::MAX_KEY_BYTES,
         KeyTooLongError,
-        "the key is too long"
+        "the key or the file's name is too long"
     );
     let (key, bucket) = (key.replace("${filename}", file_name), head.bucket.clone().unwrap_or_default());
     fields.extend([("key".into(), key.clone()), ("bucket".into(), bucket.clone())]);
     // The form is all that counts: headers that a browser cannot send must not satisfy a bucket policy.
-    context.facts.values.retain(|(name, _)| {
-        !name.starts_with("s3:x-amz-") && !name.starts_with("s3:if-") && !name.starts_with("s3:object-lock")
-    });
+    context.facts.values.retain(|(name, _)| !name.starts_with("s3:x-amz-") && !name.starts_with("s3:if-"));
     let lengths = authenticate(&mut context, &fields).await?;
+
+    let _slot = gateway.transfers.for_stream(body.length).await?;
+    drop(unsigned_slot);
 
     let form = as_headers(head, &fields)?;
     headers::refuse_unimplemented(&form)?;
-    headers::add_facts(&form, &mut context.facts);
+    headers::add_facts(&form, None, &mut context.facts);
     let mut new = headers::new_object(&form)?;
     if let Some(document) = fields.get("tagging") {
         new.tags = tagging::read(&Element::parse(document.as_bytes(), &["Tagging"])?)?;
     }
-    let payload =
-        Payload { bytes: file_bytes(file, lengths), length: None, md5: None, checksum: expected_checksum(&form)? };
+    let payload = Payload {
+        bytes: file_bytes(file, lengths),
+        length: None,
+        md5: content_md5(&form)?,
+        checksum: expected_checksum(&form)?,
+    };
     let object = gateway.node.post_object(&context, &context.bucket_name(&bucket)?, &key, &new, payload).await?;
     Ok(reply(head, &fields, &key, &object))
 }

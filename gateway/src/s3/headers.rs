@@ -3,12 +3,12 @@
 use std::time::UNIX_EPOCH;
 
 use bucketbell_core::access::{AclRequest, CannedAcl, Facts, GranteeName};
-use bucketbell_core::model::{Algorithm, HeaderText, METADATA_PREFIX, Permission, Retention, VersionId};
+use bucketbell_core::model::{Algorithm, HeaderText, METADATA_PREFIX, Permission, Retention, VersionId, header_text};
 use bucketbell_core::objects::{CopySource, NewObject, ReadConditions, WriteConditions};
 use bucketbell_core::{Code, Result, ensure, time};
 
-use super::Call;
 use super::documents::{acl, lock};
+use super::{Call, Operation};
 use crate::http::{Head, Query, percent_decoded};
 
 /// Stored with an object and sent back with it.
@@ -26,32 +26,22 @@ const UNIMPLEMENTED: &[&str] = &[
     "x-amz-write-offset-bytes",
 ];
 
-/// Headers and parameters that policies can test, with their condition keys.
+/// Headers that policies can test as they are, with their condition keys.
 const HEADER_FACTS: &[(&str, &str)] = &[
     ("if-match", "s3:if-match"),
-    ("if-none-match", "s3:if-none-match"),
     ("referer", "aws:referer"),
     ("user-agent", "aws:useragent"),
     ("x-amz-acl", "s3:x-amz-acl"),
-    ("x-amz-content-sha256", "s3:x-amz-content-sha256"),
-    ("x-amz-copy-source", "s3:x-amz-copy-source"),
     ("x-amz-grant-full-control", "s3:x-amz-grant-full-control"),
     ("x-amz-grant-read", "s3:x-amz-grant-read"),
     ("x-amz-grant-read-acp", "s3:x-amz-grant-read-acp"),
     ("x-amz-grant-write", "s3:x-amz-grant-write"),
     ("x-amz-grant-write-acp", "s3:x-amz-grant-write-acp"),
     ("x-amz-metadata-directive", "s3:x-amz-metadata-directive"),
-    ("x-amz-object-lock-legal-hold", "s3:object-lock-legal-hold"),
-    ("x-amz-object-lock-mode", "s3:object-lock-mode"),
-    ("x-amz-object-lock-retain-until-date", "s3:object-lock-retain-until-date"),
     ("x-amz-storage-class", "s3:x-amz-storage-class"),
 ];
-const QUERY_FACTS: &[(&str, &str)] = &[
-    ("delimiter", "s3:delimiter"),
-    ("max-keys", "s3:max-keys"),
-    ("prefix", "s3:prefix"),
-    ("versionId", "s3:versionid"),
-];
+const LISTING_FACTS: &[(&str, &str)] =
+    &[("delimiter", "s3:delimiter"), ("max-keys", "s3:max-keys"), ("prefix", "s3:prefix")];
 
 pub fn refuse_unimplemented(head: &Head) -> Result<()> {
     for name in head.headers.keys().map(|name| name.as_str()).filter(|name| name.starts_with("x-amz-")) {
@@ -61,25 +51,47 @@ pub fn refuse_unimplemented(head: &Head) -> Result<()> {
             && !UNIMPLEMENTED.iter().any(|prefix| name.starts_with(prefix));
         ensure!(supported, NotImplemented, "the header {name} is not implemented");
     }
+    ensure!(
+        !head.headers.contains_key("content-range"),
+        NotImplemented,
+        "a write replaces a whole object, and takes no Content-Range"
+    );
+    let locks_out = head.header_flag("x-amz-confirm-remove-self-bucket-access")?;
+    ensure!(!locks_out, NotImplemented, "a bucket's owner always keeps access to its policy");
     let class = head.header("x-amz-storage-class").filter(|class| !class.is_empty());
     ensure!(class.is_none_or(|class| class == "STANDARD"), InvalidStorageClass, "the only storage class is STANDARD");
     Ok(())
 }
 
-pub fn add_facts(head: &Head, facts: &mut Facts) {
+pub fn add_facts(head: &Head, operation: Option<Operation>, facts: &mut Facts) {
+    use Operation::*;
+    let mut add = |key: &'static str, value: String| facts.values.push((key.into(), value));
     for (name, value) in &head.headers {
-        let text = || bucketbell_core::model::header_text(value.as_bytes()).into_owned();
+        let text = || header_text(value.as_bytes()).into_owned();
         match name.as_str() {
             "x-amz-expected-bucket-owner" => facts.expected_owner = Some(text()),
             "x-amz-source-expected-bucket-owner" => facts.expected_source_owner = Some(text()),
-            name => facts.values.extend(
-                HEADER_FACTS.iter().find(|(header, _)| *header == name).map(|(_, key)| ((*key).into(), text())),
-            ),
+            // Only this value keeps a write from replacing an object.
+            "if-none-match" if value == "*" => add("s3:if-none-match", text()),
+            "x-amz-copy-source" => {
+                let source = percent_decoded(&text()).unwrap_or_default().into_owned();
+                add("s3:x-amz-copy-source", source.strip_prefix('/').unwrap_or(&source).to_owned());
+            }
+            name => HEADER_FACTS.iter().filter(|(header, _)| *header == name).for_each(|(_, key)| add(key, text())),
         }
     }
-    facts
-        .values
-        .extend(QUERY_FACTS.iter().filter_map(|(name, key)| Some(((*key).into(), head.query.get(name)?.to_owned()))));
+    match operation {
+        Some(ListObjects | ListObjectsV2 | ListObjectVersions | ListMultipartUploads) => {
+            for (name, key) in LISTING_FACTS {
+                head.query.get(name).into_iter().for_each(|value| add(key, value.to_owned()));
+            }
+        }
+        Some(CreateMultipartUpload | UploadPart | UploadPartCopy) => add("s3:objectcreationoperation", "false".into()),
+        Some(PutObject | PostObject | AppendObject | CopyObject | CompleteMultipartUpload) => {
+            add("s3:objectcreationoperation", "true".into())
+        }
+        _ => {}
+    }
 }
 
 pub fn version_id(head: &Head) -> Result<Option<VersionId>> {
@@ -116,7 +128,10 @@ pub fn write_conditions(head: &Head) -> Result<WriteConditions> {
 }
 
 pub fn checksum_algorithm(head: &Head) -> Result<Option<Algorithm>> {
-    head.header_choice("x-amz-checksum-algorithm", &Algorithm::ALL.map(|algorithm| (algorithm.name(), algorithm)))
+    let unknown = |name: &str| Code::InvalidArgument.because(format!("there is no checksum algorithm {name:?}"));
+    head.header("x-amz-checksum-algorithm")
+        .map(|name| Algorithm::parse(&name).ok_or_else(|| unknown(&name)))
+        .transpose()
 }
 
 /// From `x-amz-acl` or the `x-amz-grant-*` headers.

@@ -119,8 +119,10 @@ pub async fn objects(call: Call<'_>) -> Result<Response> {
     let marker = call.head.query.get("marker");
     let mut page = Page::new(call, "ListBucketResult", marker, None, "max-keys")?;
     let listing = call.node.list_objects(call.context, call.bucket, &page.query).await?;
-    // Alone among the names it is not encoded, because SDKs do not decode it.
-    page.xml.text("Name", &call.bucket.name).text("Prefix", &page.query.prefix).value("MaxKeys", page.query.limit);
+    // Some SDKs decode this one name and some do not, so only what decoding would change is encoded.
+    let prefix = &page.query.prefix;
+    let prefix = if page.url_encoded { prefix.replace('%', "%25").replace('+', "%2B") } else { prefix.clone() };
+    page.xml.text("Name", &call.bucket.name).text("Prefix", &prefix).value("MaxKeys", page.query.limit);
     page.name("Marker", marker.unwrap_or_default());
     if let Some((next, _)) = &listing.next {
         page.name("NextMarker", next);

@@ -4,6 +4,8 @@ mod buckets;
 mod cors;
 mod documents;
 mod download;
+#[cfg(any(test, fuzzing))]
+mod every_parser;
 mod form;
 mod form_policy;
 mod headers;
@@ -19,6 +21,8 @@ use bucketbell_core::model::Name;
 use bucketbell_core::{Detail, Error, Node, Result};
 use bytes::Bytes;
 pub use cors::cors_headers;
+#[cfg(any(test, fuzzing))]
+pub use every_parser::*;
 pub use headers::add_facts;
 pub use route::{Operation, refine, route};
 
@@ -30,8 +34,6 @@ use crate::xml::{Element, Xml};
 const MAX_SETTINGS_BYTES: usize = 1 << 20;
 /// For lists of keys and of parts.
 const MAX_LIST_BYTES: usize = 4 << 20;
-/// What a transfer slot covers of a document, whose parsed form is several times larger.
-const DOCUMENT_BYTES_PER_SLOT: u64 = 256 << 10;
 
 /// A request, as the handlers see it.
 #[derive(Clone, Copy)]
@@ -47,8 +49,12 @@ struct Call<'a> {
 impl Call<'_> {
     /// Reads a document and hands it to `parse`, holding the memory for both meanwhile.
     async fn read<T>(self, body: Body, limit: usize, parse: impl FnOnce(Bytes) -> Result<T>) -> Result<T> {
-        let size = body.length.map_or(limit as u64, |length| length.min(limit as u64));
-        let _slots = self.gateway.transfer_slots(body.length, size.div_ceil(DOCUMENT_BYTES_PER_SLOT) as u32).await?;
+        let pool =
+            if self.context.signer.is_some() { &self.gateway.transfers } else { &self.gateway.unsigned_transfers };
+        if body.length != Some(0) {
+            self.context.release_snapshot();
+        }
+        let _slots = pool.for_document(body.length, limit).await?;
         parse(body.read(self.head, limit).await?)
     }
 
@@ -57,12 +63,17 @@ impl Call<'_> {
     }
 }
 
-pub async fn handle(gateway: &Gateway, operation: Operation, request: Request) -> Result<Response> {
+pub async fn handle(
+    gateway: &Gateway,
+    operation: Operation,
+    request: Request,
+    cors: &mut http::HeaderMap,
+) -> Result<Response> {
     let Request { head, mut context, body } = request;
     headers::refuse_unimplemented(&head)?;
-    headers::add_facts(&head, &mut context.facts);
+    headers::add_facts(&head, Some(operation), &mut context.facts);
     if operation == Operation::PostObject {
-        return Box::pin(form::post(gateway, &head, context, body)).await;
+        return Box::pin(form::post(gateway, &head, context, body, cors)).await;
     }
     let bucket = head.bucket.as_deref().map(|text| context.bucket_name(text)).transpose()?.unwrap_or_default();
     let key = head.key.as_deref().unwrap_or_default();

@@ -79,7 +79,7 @@ pub async fn copy_part(call: Call<'_>) -> Result<Response> {
         range.ok_or_else(|| Code::InvalidArgument.because("x-amz-copy-source-range must be bytes=<first>-<last>"))
     });
     let (number, source, range) = (part_number(call)?, headers::copy_source(call)?, range.transpose()?);
-    let _slot = call.gateway.transfer_slots(None, 1).await?;
+    let _slot = call.gateway.transfers.for_stream(None).await?;
     let (part, source_version) = call.node.copy_part(call.context, upload(call), number, &source, range).await?;
     let mut xml = Xml::s3("CopyPartResult");
     xml.time("LastModified", part.modified).text("ETag", &quoted(etag(&part)));
@@ -116,7 +116,7 @@ pub async fn list_parts(call: Call<'_>) -> Result<Response> {
     Ok(xml.reply())
 }
 
-fn listed_part(part: &Element) -> Result<ListedPart> {
+pub(super) fn listed_part(part: &Element) -> Result<ListedPart> {
     let mut checksum = None;
     for child in part.children.iter().filter(|child| !["PartNumber", "ETag"].contains(&child.name.as_str())) {
         let algorithm = child.name.strip_prefix("Checksum").and_then(Algorithm::parse);
@@ -135,6 +135,7 @@ pub async fn complete(call: Call<'_>, body: Body) -> Result<Response> {
     let completion = Completion {
         parts: call.read(body.without_header_checksum(), MAX_LIST_BYTES, parse).await?,
         checksum: expected_checksum(call.head)?,
+        composite: call.head.header_choice("x-amz-checksum-type", &CHECKSUM_TYPES)?,
         size: call.head.header_number("x-amz-mp-object-size")?,
         conditions: headers::write_conditions(call.head)?,
     };

@@ -1,7 +1,7 @@
 //! Writing and deleting objects.
 
 use bucketbell_core::model::{Checksum, ETag, VersionId};
-use bucketbell_core::objects::{CopyRequest, DeleteConditions, DeleteRequest, Object, Payload};
+use bucketbell_core::objects::{CopyRequest, DeleteConditions, DeleteRequest, MAX_KEY_BYTES, Object, Payload};
 use bucketbell_core::{Code, DAY, Result, ensure, lifecycle, time};
 use http::StatusCode;
 use tokio::sync::OwnedSemaphorePermit;
@@ -59,7 +59,7 @@ pub fn describe_bytes(mut response: Response, etag: ETag, checksum: Option<&Chec
 pub async fn payload(call: Call<'_>, body: Body) -> Result<(Payload<'static>, Option<OwnedSemaphorePermit>)> {
     let has_length = ["content-length", "transfer-encoding"].iter().any(|name| call.head.headers.contains_key(*name));
     ensure!(has_length, MissingContentLength, "an upload needs Content-Length");
-    let slot = call.gateway.transfer_slots(body.length, 1).await?;
+    let slot = call.gateway.transfers.for_stream(body.length).await?;
     Ok((body.into_payload(call.head)?, slot))
 }
 
@@ -102,7 +102,7 @@ pub async fn copy(call: Call<'_>) -> Result<Response> {
         InvalidArgument,
         "only a part is copied from a range"
     );
-    let _slot = call.gateway.transfer_slots(None, 1).await?;
+    let _slot = call.gateway.transfers.for_stream(None).await?;
     let (object, source_version) = call.node.copy_object(call.context, call.bucket, call.key, request).await?;
     let (mut xml, summary) = (Xml::s3("CopyObjectResult"), &object.version.summary);
     xml.time("LastModified", summary.modified()).text("ETag", &quoted(summary.etag));
@@ -138,10 +138,12 @@ pub async fn delete(call: Call<'_>) -> Result<Response> {
     Ok(response)
 }
 
-fn listed_delete(object: &Element, bypass_governance: bool) -> Result<DeleteRequest> {
+pub(super) fn listed_delete(object: &Element, bypass_governance: bool) -> Result<DeleteRequest> {
     object.only(&["Key", "VersionId", "ETag", "LastModifiedTime", "Size"])?;
+    let key = object.required_text("Key")?;
+    ensure!(key.len() <= MAX_KEY_BYTES, KeyTooLongError, "an object's key has up to {MAX_KEY_BYTES} bytes");
     Ok(DeleteRequest {
-        key: object.required("Key")?.text.clone(),
+        key,
         version: object.word_of("VersionId")?.filter(|id| !id.is_empty()).map(VersionId::parse).transpose()?,
         conditions: DeleteConditions {
             etag: object.word_of("ETag")?.map(str::to_owned),

@@ -66,7 +66,7 @@ pub async fn get(call: Call<'_>, operation: Operation) -> Result<Response> {
     Ok(response)
 }
 
-fn parse_change(operation: Operation, bytes: &Bytes) -> Result<BucketChange> {
+pub(super) fn parse_change(operation: Operation, bytes: &Bytes) -> Result<BucketChange> {
     use Operation::*;
     let root = |names: &[&str]| Element::parse(bytes, names);
     Ok(match operation {

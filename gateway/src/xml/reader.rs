@@ -117,12 +117,26 @@ impl Element {
         self.text.trim()
     }
 
+    /// A child that holds text, and so no elements: `<Prefix><Value>a</Value></Prefix>` must not read as empty.
+    fn leaf(&self, name: &str) -> Result<Option<&Self>> {
+        match self.optional(name)? {
+            Some(child) if !child.children.is_empty() => {
+                Err(malformed(format!("{name} holds elements where text belongs")))
+            }
+            other => Ok(other),
+        }
+    }
+
     pub fn text_of(&self, name: &str) -> Result<Option<String>> {
-        Ok(self.optional(name)?.map(|child| child.text.clone()))
+        Ok(self.leaf(name)?.map(|child| child.text.clone()))
+    }
+
+    pub fn required_text(&self, name: &str) -> Result<String> {
+        self.required(name).and(self.text_of(name)).map(Option::unwrap_or_default)
     }
 
     pub fn word_of(&self, name: &str) -> Result<Option<&str>> {
-        Ok(self.optional(name)?.map(Self::word))
+        Ok(self.leaf(name)?.map(Self::word))
     }
 
     pub fn number_of<T: FromStr>(&self, name: &str) -> Result<Option<T>> {
@@ -170,12 +184,13 @@ mod tests {
     #[test]
     fn a_bad_document_is_refused_with_its_cause() {
         let deep = "<Root>".repeat(MAX_DEPTH + 1);
-        let cases: [(&[u8], &str); 8] = [
+        let cases: [(&[u8], &str); 9] = [
             (b"", "one Root"),
             (b"<Root/><Root/>", "one Root"),
             (b"<Root><Key>", "ends inside Key"),
             (b"<Root><Kye/></Root>", "Kye does not belong"),
             (b"<Root><Key/><Key/></Root>", "more than one"),
+            (b"<Root><Key><Value>a</Value></Key></Root>", "where text belongs"),
             (b"<Root><Key>\xe9</Key></Root>", "UTF-8"),
             (b"<!DOCTYPE r [<!ENTITY e 'x'>]><Root/>", "DOCTYPE"),
             (deep.as_bytes(), "deeper"),

@@ -72,6 +72,9 @@ pub trait Transaction: Send + Sync {
     /// The first `limit` rows of the range in key order. A range that ends before it starts is empty.
     async fn scan(&self, range: KeyRange, limit: usize) -> Result<Vec<(Key, Value)>>;
 
+    /// As `scan`, for where the values are large and not needed.
+    async fn scan_keys(&self, range: KeyRange, limit: usize) -> Result<Vec<Key>>;
+
     /// Applies all mutations durably or none; call it once, with distinct keys. It conflicts with any commit since
     /// the start that names one of its keys. The first key is readable without delay afterwards.
     async fn commit(&self, mutations: Vec<(Key, Mutation)>) -> Result<()>;

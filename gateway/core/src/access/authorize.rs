@@ -1,7 +1,7 @@
 use super::action::Fallback;
 use super::policy::{Effect, Question};
 use super::{Action, Context};
-use crate::model::{Bucket, Grant, Grantee, Group, Owner, Permission, Properties, Topic};
+use crate::model::{Bucket, Grant, Grantee, Group, Owner, Permission, Properties, Retention, Topic, VersionId};
 use crate::{Code, Error, Result};
 
 /// What an action is done to, within a bucket.
@@ -12,6 +12,13 @@ pub struct Target<'a> {
     pub object: Option<(&'a Owner, &'a Properties)>,
     /// Tags that the request would set.
     pub new_tags: &'a [(String, String)],
+    /// The version that the request names.
+    pub version: Option<VersionId>,
+    /// What the request would set.
+    pub new_retention: Option<Retention>,
+    pub new_legal_hold: Option<bool>,
+    /// Condition values from the request that began an upload, which hold for all its requests.
+    pub upload_facts: &'a [(String, String)],
     /// Stands in for the `s3:prefix` of a listing.
     pub prefix: Option<&'a str>,
     /// The bucket is a copy's source, and so has its own expected owner.
@@ -42,25 +49,31 @@ pub fn authorize(context: &Context, bucket: &Bucket, action: Action, target: Tar
     let is_owner = context.owns(bucket);
     // Or a mistake in a policy would lock everyone out for good.
     let mends_policy = matches!(action, Action::GetBucketPolicy | Action::PutBucketPolicy | Action::DeleteBucketPolicy);
-    let effect = match bucket.parsed_policy() {
-        _ if is_owner && mends_policy => Some(Effect::Allow),
-        Ok(None) => None,
-        Ok(Some(policy)) => {
-            let name = &bucket.name;
-            let resource = target.key.map_or_else(|| name.name.clone(), |key| format!("{}/{key}", name.name));
-            let question =
-                Question { context, action: action.name(), tenant: &name.tenant, resource: &resource, target };
-            let restricted = bucket.blocks().restrict_public_buckets && policy.is_public();
-            policy.decide(&question).filter(|effect| *effect == Effect::Deny || !restricted)
-        }
-        Err(error) => return Err(error),
-    };
+    let effect =
+        if is_owner && mends_policy { Some(Effect::Allow) } else { policy_effect(context, bucket, action, target)? };
     let allowed = match effect {
         Some(effect) => effect == Effect::Allow,
         None if bucket.acls_disabled() => is_owner,
         None => allowed_without_policy(context, bucket, action, target),
     };
     if allowed { Ok(()) } else { Err(denied(action.name())) }
+}
+
+/// For an action that comes along with another: it needs no Allow of its own, but a Deny still counts.
+pub fn check_not_denied(context: &Context, bucket: &Bucket, action: Action, target: Target<'_>) -> Result<()> {
+    if policy_effect(context, bucket, action, target)? == Some(Effect::Deny) {
+        Err(denied(action.name()))
+    } else {
+        Ok(())
+    }
+}
+
+fn policy_effect(context: &Context, bucket: &Bucket, action: Action, target: Target<'_>) -> Result<Option<Effect>> {
+    let (Some(policy), name) = (bucket.parsed_policy()?, &bucket.name) else { return Ok(None) };
+    let resource = target.key.map_or_else(|| name.name.clone(), |key| format!("{}/{key}", name.name));
+    let effect = policy.decide(&Question::new(context, action.name(), &name.tenant, &resource, target));
+    Ok(effect
+        .filter(|effect| *effect == Effect::Deny || !(bucket.blocks().restrict_public_buckets && policy.is_public())))
 }
 
 fn allowed_without_policy(context: &Context, bucket: &Bucket, action: Action, target: Target<'_>) -> bool {
@@ -89,7 +102,7 @@ pub fn authorize_topic(context: &Context, topic: &Topic, action: &'static str) -
     let user = &context.require_user()?.id;
     let name = &topic.name;
     let policy = topic.settings()?.policy.as_ref();
-    let question = Question { context, action, tenant: &name.tenant, resource: &name.name, target: Target::default() };
+    let question = Question::new(context, action, &name.tenant, &name.name, Target::default());
     let allowed = match policy.and_then(|policy| policy.decide(&question)) {
         Some(effect) => effect == Effect::Allow,
         None if topic.is_owned_by(user) => true,

@@ -2,13 +2,17 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use crate::model::{AccessKey, Bucket, Name, Owner, UserId};
-use crate::storage::Reader;
+use crate::storage::{Database, Reader};
 use crate::{Code, Result};
 
 /// One request: who sent it, how, and the snapshot that its reads see.
 pub struct Context {
-    pub(crate) reader: Reader,
+    database: Arc<Database>,
+    reader: Mutex<Option<Reader>>,
+    began: u64,
     /// The key whose signature the front end has checked; `None` for anonymous callers.
     pub signer: Option<Arc<AccessKey>>,
     pub request_id: String,
@@ -27,6 +31,28 @@ pub struct Facts {
 }
 
 impl Context {
+    pub(crate) fn new(database: Arc<Database>, reader: Reader, request_id: String) -> Self {
+        let (began, facts) = (reader.now(), Facts::default());
+        Self { database, reader: Mutex::new(Some(reader)), began, signer: None, request_id, facts }
+    }
+
+    pub(crate) async fn reader(&self) -> Result<Reader> {
+        let held = self.reader.lock().clone();
+        match held {
+            Some(reader) => Ok(reader),
+            None => {
+                let reader = self.database.read().await?;
+                Ok(self.reader.lock().insert(reader).clone())
+            }
+        }
+    }
+
+    /// Call it before waiting for a client: while a snapshot lives, the embedded store reuses no space. The next read
+    /// takes a new one.
+    pub fn release_snapshot(&self) {
+        self.reader.lock().take();
+    }
+
     pub fn user(&self) -> Option<&Owner> {
         self.signer.as_ref().map(|key| &key.user)
     }
@@ -57,13 +83,13 @@ impl Context {
 
     /// Unix milliseconds when the request began, by the store's clock.
     pub fn now(&self) -> u64 {
-        self.reader.now()
+        self.began
     }
 
     /// The stored key of that id. The caller checks the signature before it makes that the signer.
     pub async fn access_key(&self, id: &str) -> Result<Arc<AccessKey>> {
         let key = match id.len() {
-            1..=256 => self.reader.get_shared(&crate::storage::keys::access_key(id)).await?,
+            1..=256 => self.reader().await?.get_shared(&crate::storage::keys::access_key(id)).await?,
             _ => None,
         };
         key.ok_or_else(|| Code::InvalidAccessKeyId.because("no user has this access key"))

@@ -6,6 +6,8 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 
+use tokio_util::task::AbortOnDropHandle;
+
 use super::{BlobStore, BlobWriter, ByteStream, frame};
 use crate::model::BlobId;
 use crate::storage::keys::{self, Table};
@@ -13,6 +15,8 @@ use crate::storage::{Database, Txn};
 use crate::{Code, Result};
 
 const FRAMES_PER_COMMIT: usize = 4;
+const FRAMES_PER_DELETE: usize = 256;
+const MAX_FRAMES: usize = (crate::objects::MAX_BODY_BYTES / frame::PAYLOAD) as usize;
 const ATTEMPTS: usize = 4;
 
 /// One row of the metadata store for each frame.
@@ -52,11 +56,14 @@ impl BlobStore for Chunks {
 
     fn read(&self, blob: BlobId, range: Range<u64>) -> ByteStream {
         let database = self.database.clone();
-        // A snapshot for each frame, since a slow download would outlive one.
+        // A snapshot for each frame, since a slow download would outlive one. And a task, since a fetch that is left
+        // unpolled behind a slow reader would hold the TiKV client's locks.
         let frames = stream::iter(frame::split(range)).map(move |stored| {
             let (database, key) = (database.clone(), keys::chunk(blob, (stored.start / frame::STORED) as u32));
+            let fetch =
+                AbortOnDropHandle::new(tokio::spawn(async move { database.store.begin().await?.get(&key).await }));
             async move {
-                let value = database.store.begin().await?.get(&key).await?;
+                let value = fetch.await.map_err(|error| Code::InternalError.because(error.to_string()))??;
                 value.map(Bytes::from).ok_or_else(|| frame::damaged(&blob.0))
             }
         });
@@ -64,13 +71,10 @@ impl BlobStore for Chunks {
     }
 
     async fn stored_size(&self, blob: BlobId) -> Result<Option<u64>> {
-        let (mut range, mut size) = (keys::chunks(blob), None);
-        loop {
-            let mut rows = self.database.read().await?.scan_raw(range.clone(), FRAMES_PER_COMMIT).await?;
-            rows.iter().for_each(|(_, value)| *size.get_or_insert(0) += value.len() as u64);
-            let Some((last, _)) = rows.pop() else { return Ok(size) };
-            range.start = keys::after(last);
-        }
+        let reader = self.database.read().await?;
+        let frames = reader.scan_keys(keys::chunks(blob), MAX_FRAMES).await?;
+        let Some(last) = frames.last() else { return Ok(None) };
+        Ok(reader.raw(last).await?.map(|last| (frames.len() as u64 - 1) * frame::STORED + last.len() as u64))
     }
 
     async fn delete(&self, blob: BlobId) -> Result<()> {
@@ -78,9 +82,9 @@ impl BlobStore for Chunks {
         loop {
             let remaining = &range;
             let delete_some = |txn: Txn| async move {
-                let rows = txn.scan_raw(remaining.clone(), 2 * FRAMES_PER_COMMIT).await?;
-                rows.iter().for_each(|(key, _)| txn.delete(key.clone()));
-                Ok(rows.into_iter().next_back().map(|(key, _)| key))
+                let mut rows = txn.scan_keys(remaining.clone(), FRAMES_PER_DELETE).await?;
+                rows.iter().for_each(|key| txn.delete(key.clone()));
+                Ok(rows.pop())
             };
             let Some(last) = commit(&self.database, delete_some).await? else { return Ok(()) };
             range.start = keys::after(last);
@@ -89,7 +93,7 @@ impl BlobStore for Chunks {
 
     fn list(&self) -> BoxStream<'static, Result<BlobId>> {
         stream::try_unfold((self.database.clone(), keys::all(Table::Chunk)), |(database, range)| async move {
-            let Some((key, _)) = database.read().await?.scan_raw(range.clone(), 1).await?.pop() else {
+            let Some(key) = database.read().await?.scan_keys(range.clone(), 1).await?.pop() else {
                 return Ok(None);
             };
             let blob = keys::blob_of_chunk(&key)?;

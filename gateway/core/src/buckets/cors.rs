@@ -8,6 +8,7 @@ use crate::model::Name;
 use crate::{Node, Result, ensure};
 
 const MAX_RULES: usize = 100;
+const MAX_PATTERNS: usize = 100;
 const METHODS: [&str; 5] = ["GET", "PUT", "POST", "DELETE", "HEAD"];
 
 pub(super) fn check(rules: &[CorsRule]) -> Result<()> {
@@ -19,6 +20,11 @@ pub(super) fn check(rules: &[CorsRule]) -> Result<()> {
             rule.id.as_ref().is_none_or(|id| id.len() <= 255),
             InvalidRequest,
             "a CORS rule's id has up to 255 bytes"
+        );
+        ensure!(
+            rule.allowed_headers.len() <= MAX_PATTERNS,
+            InvalidRequest,
+            "a CORS rule allows at most {MAX_PATTERNS} headers"
         );
         for method in &rule.allowed_methods {
             ensure!(METHODS.contains(&method.as_str()), InvalidRequest, "CORS does not apply to the method {method:?}");
@@ -32,10 +38,14 @@ pub(super) fn check(rules: &[CorsRule]) -> Result<()> {
 }
 
 fn fits(pattern: &str, text: &str) -> bool {
-    let (pattern, text) = (pattern.to_ascii_lowercase(), text.to_ascii_lowercase());
+    let is = |part: Option<&str>, wanted: &str| part.is_some_and(|part| part.eq_ignore_ascii_case(wanted));
     match pattern.split_once('*') {
-        Some((start, end)) => text.strip_prefix(start).is_some_and(|rest| rest.ends_with(end)),
-        None => pattern == text,
+        Some((start, end)) => {
+            text.len() + 1 >= pattern.len()
+                && is(text.get(..start.len()), start)
+                && is(text.get(text.len() - end.len()..), end)
+        }
+        None => is(Some(text), pattern),
     }
 }
 
@@ -49,7 +59,8 @@ impl Node {
         method: &str,
         headers: &[&str],
     ) -> Result<Option<CorsRule>> {
-        let bucket = load_bucket(&context.reader, name).await?;
+        ensure!(headers.len() <= MAX_PATTERNS, InvalidArgument, "a preflight asks for at most {MAX_PATTERNS} headers");
+        let bucket = load_bucket(&context.reader().await?, name).await?;
         let allows = |rule: &&CorsRule| {
             rule.allowed_origins.iter().any(|pattern| fits(pattern, origin))
                 && rule.allowed_methods.iter().any(|allowed| allowed == method)

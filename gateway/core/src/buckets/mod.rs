@@ -100,7 +100,7 @@ impl Node {
             self.config.region
         );
         let mut bucket = self.blank_bucket(name, owner, self.placement(placement)?, context.now());
-        bucket.grants = new.acl.resolve(&context.reader, owner, owner).await?;
+        bucket.grants = new.acl.resolve(&context.reader().await?, owner, owner).await?;
         BucketChange::Ownership(new.ownership).apply(&mut bucket)?;
         BucketChange::Tags(new.tags).apply(&mut bucket)?;
         if new.object_lock {
@@ -125,7 +125,7 @@ impl Node {
 
     /// The bucket, if the caller may do `action` to it.
     pub async fn bucket(&self, context: &Context, name: &Name, action: Action) -> Result<Arc<Bucket>> {
-        let bucket = load_bucket(&context.reader, name).await?;
+        let bucket = load_bucket(&context.reader().await?, name).await?;
         authorize(context, &bucket, action, Target::default())?;
         Ok(bucket)
     }
@@ -152,7 +152,9 @@ impl Node {
         let query =
             PageQuery { table: Table::Bucket, tenant: Some((tenant, prefix)), after: Some((tenant, after)), limit };
         query
-            .run(&context.reader, |bucket: Bucket| context.owns(&bucket).then_some((bucket.name.name, bucket.created)))
+            .run(&context.reader().await?, |bucket: Bucket| {
+                context.owns(&bucket).then_some((bucket.name.name, bucket.created))
+            })
             .await
     }
 
@@ -194,7 +196,7 @@ impl Node {
 
     pub async fn set_bucket_acl(&self, context: &Context, name: &Name, acl: &AclRequest) -> Result<()> {
         let bucket = self.bucket(context, name, Action::PutBucketAcl).await?;
-        let grants = acl.resolve(&context.reader, &bucket.owner, &bucket.owner).await?;
+        let grants = acl.resolve(&context.reader().await?, &bucket.owner, &bucket.owner).await?;
         self.change_bucket(context, name, BucketChange::Grants(grants)).await
     }
 }

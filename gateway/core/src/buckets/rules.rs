@@ -126,11 +126,12 @@ impl Node {
             let clashes = rules.iter().any(|other| other.definition.id == *id && *other != rule);
             ensure!(!clashes, InvalidArgument, "two rules have the Id {id:?}");
             if topics.iter().all(|topic| topic.name != rule.topic) {
-                let topic = load_topic(&context.reader, &rule.topic).await.map_err(|error| match error.code {
-                    Code::NoSuchTopic if aws => Code::InvalidArgument.because(error.message),
-                    Code::NoSuchTopic => Code::NoSuchKey.because(error.message),
-                    _ => error,
-                })?;
+                let topic =
+                    load_topic(&context.reader().await?, &rule.topic).await.map_err(|error| match error.code {
+                        Code::NoSuchTopic if aws => Code::InvalidArgument.because(error.message),
+                        Code::NoSuchTopic => Code::NoSuchKey.because(error.message),
+                        _ => error,
+                    })?;
                 authorize_topic(context, &topic, "sns:Publish")?;
                 topics.push(topic);
             }

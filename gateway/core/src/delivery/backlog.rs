@@ -20,6 +20,11 @@ pub struct Row {
 }
 
 impl Row {
+    /// Roughly what it takes to hold and send the event, in bytes.
+    pub fn weight(&self) -> usize {
+        self.bytes as usize + 1024
+    }
+
     pub fn decode(id: EventId, value: &[u8]) -> Result<Self> {
         Ok(Self { id, event: Arc::new(Event::decode(value)?), bytes: value.len() as u64 })
     }
@@ -30,6 +35,8 @@ impl Row {
 pub struct KeyState {
     pub parked: u64,
     pub due: u64,
+    /// When `failure` happened.
+    pub tried: u64,
     /// Of the oldest event.
     pub failure: Option<Failure>,
 }
@@ -74,12 +81,18 @@ pub struct KeyChange {
 }
 
 impl KeyChange {
-    pub fn rows(&self) -> usize {
-        1 + self.delivered_from_outbox.len() + self.parked.len() + self.delivered_from_backlog.len() + self.dead.len()
+    /// Roughly what it adds to a transaction.
+    pub fn bytes(&self) -> usize {
+        let written =
+            self.parked.iter().chain(self.dead.iter().map(|(row, _)| row)).map(|row| row.bytes as usize + 256);
+        32 * self.delivered_from_outbox.len() + 192 * self.delivered_from_backlog.len() + written.sum::<usize>()
     }
 
     pub fn touches_backlog(&self) -> bool {
-        self.rows() > 1 + self.delivered_from_outbox.len() || self.retry.is_some()
+        !(self.parked.is_empty()
+            && self.delivered_from_backlog.is_empty()
+            && self.dead.is_empty()
+            && self.retry.is_none())
     }
 }
 
@@ -193,7 +206,7 @@ fn record_key(
     for row in change.delivered_from_backlog.iter().chain(change.dead.iter().map(|(row, _)| row)) {
         txn.delete(keys::shelved_event(topic, Shelf::Event, row.id));
         txn.delete(keys::event_by_key(topic, key, row.id));
-        state = KeyState { parked: state.parked.saturating_sub(1), due: txn.now(), failure: None };
+        state = KeyState { parked: state.parked.saturating_sub(1), due: txn.now(), ..KeyState::default() };
         (counts.parked, counts.parked_bytes) =
             (counts.parked.saturating_sub(1), counts.parked_bytes.saturating_sub(row.bytes));
     }
@@ -203,7 +216,8 @@ fn record_key(
         (counts.dead, counts.last_error) = (counts.dead + 1, Some((txn.now(), failure.error.clone())));
     }
     if let Some((failure, delay)) = &change.retry {
-        (state.due, state.failure) = (txn.now() + delay.as_millis() as u64, Some(failure.clone()));
+        (state.tried, state.due, state.failure) =
+            (txn.now(), txn.now() + delay.as_millis() as u64, Some(failure.clone()));
         counts.last_error = Some((txn.now(), failure.error.clone()));
     }
     if state.parked == 0 {

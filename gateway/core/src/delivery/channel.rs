@@ -1,9 +1,10 @@
 //! One topic's events in this gateway's memory: those being sent, and outcomes not yet recorded. It does no I/O.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use bucketbell_store::KeyRange;
 use tokio::time::Instant;
 
 use super::backlog::{Failure, KeyChange, Row};
@@ -17,6 +18,10 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 /// A send that takes longer is parked while it runs, so that outbox scans need not step over it.
 const SLOW_SEND: Duration = Duration::from_secs(1);
 
+/// A key with more than this in memory is parked.
+const KEY_WINDOW: usize = 512 << 10;
+const RECENT_KEYS: usize = 64;
+
 pub struct Channel {
     pub name: Name,
     /// `None` once the topic has been deleted.
@@ -28,6 +33,11 @@ pub struct Channel {
     /// Runs that the dispatcher is yet to start.
     pub ready: Vec<Run>,
     pub next_sweep: Instant,
+    /// The keys that were parked last without an attempt, newest last.
+    pub untried: VecDeque<KeyHash>,
+    pub probes: u64,
+    /// By shard: the part of the schedule that is yet to be brought forward, after a change of attributes.
+    pub to_hurry: BTreeMap<u8, KeyRange>,
 }
 
 /// A key's events that are being sent. A key has at most one flight.
@@ -36,6 +46,8 @@ pub struct Flight {
     /// Newer outbox rows of the key, for the next flight.
     pub waiting: Vec<Row>,
     pub is_parked: bool,
+    /// Read from the backlog, rather than parked while it ran.
+    is_resumed: bool,
     attempts: u32,
     began: Instant,
 }
@@ -45,10 +57,16 @@ pub fn expiry(policy: RetryPolicy, row: &Row) -> u64 {
     policy.time_to_live.map_or(u64::MAX, |seconds| row.id.millis() + u64::from(seconds) * 1000)
 }
 
+impl Flight {
+    fn weight(&self) -> usize {
+        self.rows.iter().chain(&self.waiting).map(Row::weight).sum()
+    }
+}
+
 impl Channel {
     pub fn new(name: Name) -> Self {
-        let (link, flights, due, changes, ready) = Default::default();
-        Self { name, link, flights, due, changes, ready, next_sweep: Instant::now() }
+        let (link, flights, due, changes, ready, untried, probes, to_hurry) = Default::default();
+        Self { name, link, flights, due, changes, ready, untried, probes, to_hurry, next_sweep: Instant::now() }
     }
 
     pub fn is_idle(&self) -> bool {
@@ -59,12 +77,13 @@ impl Channel {
         self.link.as_ref().map_or(Admission::Nothing, |link| link.breaker.lock().admission(!self.flights.is_empty()))
     }
 
-    pub fn rows_in_memory(&self, parked: bool) -> usize {
-        self.flights
-            .values()
-            .filter(|flight| flight.is_parked == parked)
-            .map(|flight| flight.rows.len() + flight.waiting.len())
-            .sum()
+    /// Of the flights that came from the backlog, or of those that came from the outbox.
+    pub fn weight(&self, resumed: bool) -> usize {
+        self.flights.values().filter(|flight| flight.is_resumed == resumed).map(Flight::weight).sum()
+    }
+
+    pub fn retry_policy(&self) -> RetryPolicy {
+        self.link.as_ref().map(|link| link.retry_policy()).unwrap_or_default()
     }
 
     pub fn note_due(&mut self, shard: u8, due: u64) {
@@ -77,19 +96,27 @@ impl Channel {
 
     pub fn launch(&mut self, key: KeyHash, rows: Vec<Row>, is_parked: bool, attempts: u32, clock: (u64, Instant)) {
         let events = rows.iter().map(|row| row.event.clone()).collect();
-        self.ready.push(Run { key, events, attempts, is_probe: self.admission() == Admission::Probe, clock });
-        self.flights.insert(key, Flight { rows, waiting: Vec::new(), is_parked, attempts, began: Instant::now() });
+        let expires = rows.first().map_or(u64::MAX, |row| expiry(self.retry_policy(), row));
+        self.ready.push(Run { key, events, expires, attempts, is_probe: self.admission() == Admission::Probe, clock });
+        self.flights.insert(
+            key,
+            Flight { rows, waiting: Vec::new(), is_parked, is_resumed: is_parked, attempts, began: Instant::now() },
+        );
     }
 
     /// Takes a key's new outbox rows. They stay in memory only if `may_keep` and nothing of the key is parked.
     pub fn accept(&mut self, key: KeyHash, mut rows: Vec<Row>, may_keep: bool, clock: (u64, Instant)) {
         let admitted = self.admission() != Admission::Nothing;
         match self.flights.get_mut(&key) {
-            Some(flight) if may_keep && !flight.is_parked => flight.waiting.append(&mut rows),
+            Some(flight) if may_keep && !flight.is_parked && flight.weight() < KEY_WINDOW => {
+                flight.waiting.append(&mut rows)
+            }
             None if may_keep && admitted => self.launch(key, rows, false, 0, clock),
             _ => {
                 self.park_flight(key);
                 self.change(key).parked.append(&mut rows);
+                self.untried.push_back(key);
+                self.untried.drain(..self.untried.len().saturating_sub(RECENT_KEYS));
             }
         }
     }
@@ -140,7 +167,7 @@ impl Channel {
 
     /// The key's oldest parked event has failed: it is tried again later, or becomes a dead letter.
     pub fn fail(&mut self, node: &Node, key: KeyHash, row: Row, failure: Failure, now: u64) {
-        let policy = self.link.as_ref().map(|link| link.retry_policy(node)).unwrap_or_default();
+        let policy = self.retry_policy();
         if policy.max_retries.is_some_and(|retries| failure.attempts > retries) {
             return self.change(key).dead.push((row, failure));
         }

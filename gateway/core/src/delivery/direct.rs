@@ -1,8 +1,9 @@
 //! One attempt at one message; and the events of topics that are not persistent, which get no more than that.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use prometheus_client::metrics::gauge::Gauge;
 
 use super::{Message, SendError};
@@ -28,7 +29,11 @@ impl Node {
         self.metrics.push_pending.inc();
         let _pending = Pending(&self.metrics.push_pending);
         let outcome = match (topic.settings().map(|settings| &settings.endpoint), message) {
-            (Ok(Some(endpoint)), Ok(message)) => self.transport.send(endpoint, message).await,
+            (Ok(Some(endpoint)), Ok(message)) => {
+                // The loop that sends for all topics must outlive a client library's panic.
+                let sent = AssertUnwindSafe(self.transport.send(endpoint, message)).catch_unwind().await;
+                sent.unwrap_or_else(|_| Err(SendError::Unreachable("the endpoint's client library failed".into())))
+            }
             (Ok(None), _) => Err(SendError::Unreachable("the topic has no push-endpoint".into())),
             (Err(error), _) | (_, Err(error)) => Err(SendError::Rejected(error.to_string())),
         };

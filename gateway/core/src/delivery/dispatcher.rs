@@ -15,7 +15,7 @@ use super::channel::Channel;
 use super::leases::Leases;
 use super::link::{Link, Report};
 use crate::model::{KeyHash, Name, TopicId};
-use crate::storage::{Fences, Reader, Txn};
+use crate::storage::{Fences, Reader, Txn, keys};
 use crate::{Code, Node, Result};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -27,7 +27,8 @@ const REBALANCE_EVERY: Duration = Duration::from_millis(400);
 const RESCAN_EVERY: Duration = Duration::from_secs(2);
 const RESTART_PAUSE: Duration = Duration::from_millis(500);
 const HANDOVER_DEADLINE: Duration = Duration::from_secs(12);
-const ROWS_PER_COMMIT: usize = 1024;
+/// The TiKV client's work grows with the square of a transaction's size.
+const BYTES_PER_COMMIT: usize = 256 << 10;
 
 pub(super) struct Dispatcher {
     pub node: Arc<Node>,
@@ -37,9 +38,9 @@ pub(super) struct Dispatcher {
     pub dirty: u32,
     /// The store's time at the last snapshot, and ours.
     pub clock: (u64, Instant),
+    /// Topics take turns at being resumed, from here on.
+    pub last_resumed: TopicId,
     sends: JoinSet<Report>,
-    /// Topics whose attributes have changed.
-    to_hurry: BTreeSet<TopicId>,
     event_marks: Vec<u64>,
     busy_until: Instant,
     next_poll: Instant,
@@ -59,7 +60,7 @@ pub async fn run(node: Arc<Node>, stop: CancellationToken) {
 
 impl Dispatcher {
     fn new(node: Arc<Node>) -> Self {
-        let (leases, channels, sends, to_hurry, event_marks) = Default::default();
+        let (leases, channels, sends, event_marks) = Default::default();
         let now = Instant::now();
         let (busy_until, next_poll, next_rebalance, next_rescan) = (now, now, now, now);
         Self {
@@ -69,7 +70,7 @@ impl Dispatcher {
             dirty: 0,
             clock: (0, now),
             sends,
-            to_hurry,
+            last_resumed: TopicId(0),
             event_marks,
             busy_until,
             next_poll,
@@ -88,11 +89,12 @@ impl Dispatcher {
             if Instant::now() >= self.next_rebalance {
                 self.rebalance(false).await?;
             }
+            self.hurry().await?;
             self.read().await?;
             self.start_sends();
             let has_work = self.dirty != 0
-                || !self.to_hurry.is_empty()
-                || self.channels.values().any(|channel| !channel.changes.is_empty());
+                || !self.topics_to_resume().is_empty()
+                || self.channels.values().any(|channel| !channel.changes.is_empty() || !channel.to_hurry.is_empty());
             let pause = if has_work { Duration::ZERO } else { self.tick() };
             self.wait(pause, stop).await?;
         }
@@ -142,8 +144,10 @@ impl Dispatcher {
     fn start_sends(&mut self) {
         for channel in self.channels.values_mut() {
             for run in std::mem::take(&mut channel.ready) {
-                match &channel.link {
-                    Some(link) => drop(self.sends.spawn(link.clone().send(self.node.clone(), run))),
+                match channel.link.clone().zip(self.leases.held.get(&run.key.shard())) {
+                    Some((link, held)) => {
+                        drop(self.sends.spawn(link.send(self.node.clone(), run, held.leaving.clone())))
+                    }
                     None => channel.abandon(run.key),
                 }
             }
@@ -171,8 +175,13 @@ impl Dispatcher {
         let topic = live_topic(reader, id, name).await?;
         let channel = self.channels.entry(id).or_insert_with(|| Channel::new(name.clone()));
         match (topic, &channel.link) {
-            (Some(topic), Some(link)) => self.to_hurry.extend(link.update(topic).then_some(id)),
-            (Some(topic), None) => channel.link = Some(Arc::new(Link::new(topic))),
+            (Some(topic), Some(link)) => {
+                if link.update(topic) {
+                    let waiting = |shard| (shard, keys::schedule_from(id, shard, reader.now() + 1));
+                    channel.to_hurry = self.leases.active().map(waiting).collect();
+                }
+            }
+            (Some(topic), None) => channel.link = Some(Arc::new(Link::new(topic, self.node.config.retry))),
             (None, _) => (channel.link, channel.due) = Default::default(),
         }
         Ok(())
@@ -190,7 +199,8 @@ impl Dispatcher {
         if self.dirty == 0 && !rescan && !poll && self.topics_to_resume().is_empty() {
             return Ok(());
         }
-        let reader = self.node.database.read().await?;
+        let topics = self.channels.values().filter(|_| rescan).map(|channel| keys::topic(&channel.name));
+        let reader = self.node.database.read_with(topics.collect()).await?;
         self.clock = (reader.now(), Instant::now());
         let fences = Fences::read(&reader).await?;
         let marks = fences.event_marks(self.node.id());
@@ -216,29 +226,24 @@ impl Dispatcher {
     }
 
     async fn record(&mut self) -> Result<()> {
-        let (mut batch, mut rows) = (Vec::<(TopicId, Name, Vec<(KeyHash, KeyChange)>)>::new(), 0);
+        let (mut batch, mut bytes) = (Vec::<(TopicId, Name, Vec<(KeyHash, KeyChange)>)>::new(), 0);
         let pending = self.channels.iter_mut().filter(|(_, channel)| !channel.changes.is_empty());
         let pending: Vec<_> =
             pending.map(|(id, channel)| (*id, channel.name.clone(), std::mem::take(&mut channel.changes))).collect();
         for (id, name, changes) in pending {
             for (key, change) in changes {
-                rows += change.rows();
+                bytes += change.bytes();
                 match batch.last_mut() {
                     Some((last, _, changes)) if *last == id => changes.push((key, change)),
                     _ => batch.push((id, name.clone(), vec![(key, change)])),
                 }
-                if rows >= ROWS_PER_COMMIT {
+                if bytes >= BYTES_PER_COMMIT {
                     self.commit(&std::mem::take(&mut batch)).await?;
-                    rows = 0;
+                    bytes = 0;
                 }
             }
         }
-        self.commit(&batch).await?;
-        while let Some(topic) = self.to_hurry.pop_first() {
-            let since = self.now();
-            while self.hurry(topic, since).await? {}
-        }
-        Ok(())
+        self.commit(&batch).await
     }
 
     async fn commit(&mut self, batch: &[(TopicId, Name, Vec<(KeyHash, KeyChange)>)]) -> Result<()> {

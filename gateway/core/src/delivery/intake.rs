@@ -6,17 +6,17 @@ use bucketbell_store::Timestamp;
 use futures::future::try_join_all;
 
 use super::backlog::{KeyState, Row};
-use super::channel::expiry;
+
 use super::dispatcher::Dispatcher;
 use crate::Result;
 use crate::model::{EventId, KeyHash, SHARDS, TopicId};
 use crate::storage::{Reader, keys};
 
 const PAGE: usize = 64;
-const TOPIC_WINDOW: usize = 2048;
-/// Past this many rows in memory, each topic may add only a few.
-const GATEWAY_WINDOW: usize = 8192;
-const CROWDED_TOPIC_WINDOW: usize = 16;
+/// The weight of rows that may be in memory. Past the gateway's window, each topic may add only a few.
+const TOPIC_WINDOW: usize = 3 << 20;
+const GATEWAY_WINDOW: usize = 12 << 20;
+const CROWDED_TOPIC_WINDOW: usize = 32 << 10;
 
 impl Dispatcher {
     /// Reads the shards that may have new rows, and sends or parks each row.
@@ -27,22 +27,19 @@ impl Dispatcher {
         }
         let state_rows: Vec<_> = new.keys().map(|(topic, key)| keys::key_state(*topic, *key)).collect();
         let states = reader.get_many::<KeyState>(&state_rows).await?;
-        let mut in_memory: usize = self.channels.values().map(|channel| channel.rows_in_memory(false)).sum();
+        let mut in_memory: usize = self.channels.values().map(|channel| channel.weight(false)).sum();
         let (mut current, mut kept) = (None, 0);
         for (((topic, key), rows), state) in new.into_iter().zip(states) {
             if current.replace(topic) != Some(topic) {
                 self.refresh(reader, topic, &rows[0].event.topic).await?;
-                kept = self.channels.get(&topic).map_or(0, |channel| channel.rows_in_memory(false));
+                kept = self.channels.get(&topic).map_or(0, |channel| channel.weight(false));
             }
             let Some(channel) = self.channels.get_mut(&topic) else { continue };
             let window = if in_memory < GATEWAY_WINDOW { TOPIC_WINDOW } else { CROWDED_TOPIC_WINDOW };
-            let is_fresh = channel
-                .link
-                .as_ref()
-                .is_some_and(|link| expiry(link.retry_policy(&self.node), &rows[0]) > reader.now());
-            let may_keep = state.is_none() && is_fresh && kept < window;
+            let may_keep = state.is_none() && kept < window;
             if may_keep {
-                (kept, in_memory) = (kept + rows.len(), in_memory + rows.len());
+                let weight: usize = rows.iter().map(Row::weight).sum();
+                (kept, in_memory) = (kept + weight, in_memory + weight);
             }
             channel.accept(key, rows, may_keep, self.clock);
         }
@@ -58,7 +55,11 @@ impl Dispatcher {
             in_flight[usize::from(key.shard())].extend(flight.rows.iter().chain(&flight.waiting).map(|row| row.id));
         }
         let dirty = std::mem::take(&mut self.dirty);
-        let shards = self.leases.held.iter_mut().filter(|(shard, held)| !held.leaving && dirty & 1 << **shard != 0);
+        let shards = self
+            .leases
+            .held
+            .iter_mut()
+            .filter(|(shard, held)| !held.leaving.is_cancelled() && dirty & 1 << **shard != 0);
         let scans = shards.map(|(shard, held)| {
             let known = &in_flight[usize::from(*shard)];
             async move {

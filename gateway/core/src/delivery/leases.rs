@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bucketbell_store::Timestamp;
 use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
 
 use crate::model::SHARDS;
 use crate::storage::keys::{self, Table};
@@ -30,8 +31,8 @@ positional_records!(Lease);
 
 pub struct Held {
     pub lease: Lease,
-    /// It is another gateway's turn: nothing more is started.
-    pub leaving: bool,
+    /// Cancelled once it is another gateway's turn: no further send begins.
+    pub leaving: CancellationToken,
 }
 
 #[derive(Default)]
@@ -72,7 +73,7 @@ async fn roll_call(node: &Node, txn: &Txn) -> Result<Vec<u64>> {
 impl Leases {
     /// The shards in which new sends may start.
     pub fn active(&self) -> impl Iterator<Item = u8> {
-        self.held.iter().filter(|(_, held)| !held.leaving).map(|(shard, _)| *shard)
+        self.held.iter().filter(|(_, held)| !held.leaving.is_cancelled()).map(|(shard, _)| *shard)
     }
 
     /// Part of every transaction that acknowledges or moves events. It also saves the cursor.
@@ -95,15 +96,13 @@ impl Leases {
                 let is_free = stored.holder == me || stored.holder.is_none_or(|holder| !alive.contains(&holder));
                 match held.get(&shard).map(|held| held.lease) {
                     Some(lease) if lease.epoch != stored.epoch => return Err(lost(shard)),
-                    Some(lease) if is_mine || busy(shard) => {
-                        drop(next.insert(shard, Held { lease, leaving: !is_mine }))
-                    }
+                    Some(lease) if is_mine || busy(shard) => drop(next.insert(shard, (lease, is_mine))),
                     Some(lease) => txn.put(keys::lease(shard), &Lease { holder: None, ..lease })?,
                     // A new epoch also ends any commit of ours whose outcome is unknown.
                     None if is_mine && is_free => {
                         let lease = Lease { holder: me, epoch: stored.epoch + 1, ..stored };
                         txn.put(keys::lease(shard), &lease)?;
-                        next.insert(shard, Held { lease, leaving: false });
+                        next.insert(shard, (lease, true));
                     }
                     None if stored.holder == me => txn.put(keys::lease(shard), &Lease { holder: None, ..stored })?,
                     None => {}
@@ -116,7 +115,15 @@ impl Leases {
         };
         if let Some(next) = node.database.try_alone(plan).await? {
             node.leads.store(next.contains_key(&0), Ordering::Relaxed);
-            self.held = next;
+            let mut before = std::mem::take(&mut self.held);
+            for (shard, (lease, stays)) in next {
+                let running = before.remove(&shard).map(|held| held.leaving).filter(|leaving| !leaving.is_cancelled());
+                let leaving = running.unwrap_or_default();
+                if !stays {
+                    leaving.cancel();
+                }
+                self.held.insert(shard, Held { lease, leaving });
+            }
         }
         Ok(())
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 
 use super::SendError;
 use super::breaker::Breaker;
@@ -22,6 +23,7 @@ pub struct Link {
     topic: Mutex<Arc<Topic>>,
     pub breaker: Mutex<Breaker>,
     slots: Semaphore,
+    defaults: RetryPolicy,
 }
 
 pub struct Run {
@@ -30,6 +32,8 @@ pub struct Run {
     /// Failed attempts at the first event so far.
     pub attempts: u32,
     pub is_probe: bool,
+    /// When the first event's time to live ends.
+    pub expires: u64,
     /// The store's time, and ours at that moment.
     pub clock: (u64, Instant),
 }
@@ -38,21 +42,26 @@ pub struct Report {
     pub topic: TopicId,
     pub key: KeyHash,
     pub delivered: usize,
-    /// Of the event after the delivered ones. With events left and no failure, the breaker held them back.
+    /// Of the event after the delivered ones. With events left and no failure, they were held back.
     pub failure: Option<SendError>,
 }
 
 impl Link {
-    pub fn new(topic: Arc<Topic>) -> Self {
-        Self { topic: Mutex::new(topic), breaker: Mutex::default(), slots: Semaphore::new(BROKER_SENDS as usize) }
+    pub fn new(topic: Arc<Topic>, defaults: RetryPolicy) -> Self {
+        Self {
+            defaults,
+            topic: Mutex::new(topic),
+            breaker: Mutex::default(),
+            slots: Semaphore::new(BROKER_SENDS as usize),
+        }
     }
 
     pub fn topic(&self) -> Arc<Topic> {
         self.topic.lock().clone()
     }
 
-    pub fn retry_policy(&self, node: &Node) -> RetryPolicy {
-        self.topic().settings().map(|settings| settings.retry).unwrap_or_default().resolve(node.config.retry)
+    pub fn retry_policy(&self) -> RetryPolicy {
+        self.topic().settings().map(|settings| settings.retry).unwrap_or_default().resolve(self.defaults)
     }
 
     /// Tells whether the attributes changed, which gives the endpoint a fresh start.
@@ -65,15 +74,18 @@ impl Link {
         changed
     }
 
-    pub async fn send(self: Arc<Self>, node: Arc<Node>, run: Run) -> Report {
+    /// `halt` ends the run before its next event.
+    pub async fn send(self: Arc<Self>, node: Arc<Node>, run: Run, halt: CancellationToken) -> Report {
         let topic = self.topic();
         let endpoint = topic.settings().ok().and_then(|settings| settings.endpoint.as_ref());
         let is_http = endpoint.is_some_and(|endpoint| matches!(endpoint.protocol, Protocol::Http { .. }));
-        let _slot = self.slots.acquire_many(if is_http { BROKER_SENDS / HTTP_SENDS } else { 1 }).await;
+        let slot = self.slots.acquire_many(if is_http { BROKER_SENDS / HTTP_SENDS } else { 1 });
+        let _slot = halt.run_until_cancelled(slot).await;
         let mut report = Report { topic: topic.id, key: run.key, delivered: 0, failure: None };
         for event in &run.events {
             let is_first = report.delivered == 0;
-            if self.breaker.lock().is_open() && !(run.is_probe && is_first) {
+            let has_expired = is_first && run.clock.0 + run.clock.1.elapsed().as_millis() as u64 >= run.expires;
+            if halt.is_cancelled() || has_expired || (self.breaker.lock().is_open() && !(run.is_probe && is_first)) {
                 break;
             }
             let topic = self.topic();

@@ -54,3 +54,9 @@ pub trait Transport: Send + Sync {
     /// One attempt, which ends within about ten seconds.
     async fn send(&self, endpoint: &Arc<Endpoint>, message: Message) -> Result<(), SendError>;
 }
+
+pub(crate) fn decode_as_every_record(bytes: &[u8]) {
+    use self::backlog::{Counts, DeadLetter, KeyState};
+    use crate::storage::Record;
+    let _ = (KeyState::decode(bytes), DeadLetter::decode(bytes), Counts::decode(bytes), leases::Lease::decode(bytes));
+}

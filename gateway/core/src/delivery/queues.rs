@@ -14,6 +14,7 @@ use crate::topics::load_topic;
 use crate::{Code, Node, Result};
 
 const BATCH: usize = 256;
+const LETTERS_PER_COMMIT: usize = 64;
 const MAX_DUMP: usize = 1000;
 
 #[derive(Debug, Default, PartialEq)]
@@ -179,7 +180,9 @@ impl Node {
             let take = |txn: Txn| async move {
                 let Some(topic) = live_topic(&txn, id, name).await? else { return Ok(Vec::new()) };
                 let (mut ledger, mut taken) = (Ledger::read(&txn, id, name).await?, Vec::new());
-                for (number, (row, letter)) in (0..).zip(txn.scan::<DeadLetter>(remaining.clone(), BATCH).await?) {
+                for (number, (row, letter)) in
+                    (0..).zip(txn.scan::<DeadLetter>(remaining.clone(), LETTERS_PER_COMMIT).await?)
+                {
                     let shard = letter.event.key_hash().shard();
                     ledger.shard(shard).dead = ledger.shard(shard).dead.saturating_sub(1);
                     if replay {

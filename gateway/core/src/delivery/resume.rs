@@ -1,5 +1,7 @@
 //! Reading parked keys from a topic's backlog when they are due.
 
+use std::ops::Bound::{Excluded, Unbounded};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::try_join_all;
@@ -9,16 +11,22 @@ use super::backlog::{Counts, Failure, KeyState, Row};
 use super::breaker::Admission;
 use super::channel::{Channel, expiry};
 use super::dispatcher::Dispatcher;
+use super::leases::Leases;
+use super::link::Link;
 use crate::model::{KeyHash, TopicId};
 use crate::storage::keys::{self, Shelf, Table};
 use crate::storage::{Reader, Scope, Txn, Walk};
-use crate::{Code, Node, Result};
+use crate::{Code, Result};
 
 const KEYS_PER_ROUND: usize = 256;
 const EVENTS_PER_KEY: usize = 64;
-const TOPIC_WINDOW: usize = 512;
-/// Past this many parked rows in memory, each topic resumes one key at a time.
-const GATEWAY_WINDOW: usize = 8192;
+const EVENTS_PER_ROUND: usize = 1024;
+/// So that many failing topics do not make each round long.
+const TOPICS_PER_ROUND: usize = 16;
+/// The weight of resumed rows in memory, above which a topic reads no more; and above which each reads one key at most.
+const TOPIC_WINDOW: usize = 512 << 10;
+const GATEWAY_WINDOW: usize = 12 << 20;
+const HURRY_WINDOW_MILLIS: u64 = 10 * 60 * 1000;
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
 /// What a channel may do with its backlog just now.
@@ -30,13 +38,13 @@ struct Allowance {
 }
 
 impl Channel {
-    fn allowance(&self, node: &Node, now: u64, crowded: bool) -> Option<Allowance> {
+    fn allowance(&self, now: u64, crowded: bool) -> Option<Allowance> {
         let link = self.link.as_ref().filter(|_| self.due.values().any(|due| *due <= now))?;
-        let (policy, in_memory) = (link.retry_policy(node), self.rows_in_memory(true));
+        let (policy, in_memory) = (link.retry_policy(), self.weight(true));
         let admission = self.admission();
         let sends = match admission {
             Admission::All if crowded => usize::from(in_memory == 0),
-            Admission::All if in_memory <= TOPIC_WINDOW / 2 => KEYS_PER_ROUND,
+            Admission::All if in_memory <= TOPIC_WINDOW => KEYS_PER_ROUND,
             Admission::Probe => 1,
             Admission::All | Admission::Nothing => 0,
         };
@@ -44,6 +52,18 @@ impl Channel {
             policy.time_to_live.is_some() || (policy.max_retries.is_some() && link.breaker.lock().outage().is_some());
         let sweep = admission == Admission::Nothing && can_end && Instant::now() >= self.next_sweep;
         (sends > 0 || sweep).then_some(Allowance { sends, sweep })
+    }
+
+    /// Every other probe goes to a new key, so that a good event need not wait behind many that are rejected.
+    async fn recent_probe(&mut self, reader: &Reader, topic: TopicId, leases: &Leases) -> Result<Option<KeyHash>> {
+        if self.admission() != Admission::Probe {
+            return Ok(None);
+        }
+        self.probes += 1;
+        let recent = self.probes.is_multiple_of(2).then(|| self.untried.pop_back()).flatten();
+        let Some(key) = recent.filter(|key| leases.active().any(|shard| shard == key.shard())) else { return Ok(None) };
+        let state = reader.get::<KeyState>(&keys::key_state(topic, key)).await?;
+        Ok(state.filter(|state| state.failure.is_none()).map(|_| key))
     }
 
     /// The keys that have been due longest. It also learns when each shard is next due.
@@ -102,27 +122,36 @@ async fn load(
 impl Dispatcher {
     pub(super) fn topics_to_resume(&self) -> Vec<TopicId> {
         let (now, crowded) = (self.now(), self.is_crowded());
-        let ready = self.channels.iter().filter(|(_, channel)| channel.allowance(&self.node, now, crowded).is_some());
-        ready.map(|(topic, _)| *topic).collect()
+        let in_turn = self
+            .channels
+            .range((Excluded(self.last_resumed), Unbounded))
+            .chain(self.channels.range(..=self.last_resumed));
+        let ready = in_turn.filter(|(_, channel)| channel.allowance(now, crowded).is_some());
+        ready.map(|(topic, _)| *topic).take(TOPICS_PER_ROUND).collect()
     }
 
     fn is_crowded(&self) -> bool {
-        self.channels.values().map(|channel| channel.rows_in_memory(true)).sum::<usize>() > GATEWAY_WINDOW
+        self.channels.values().map(|channel| channel.weight(true)).sum::<usize>() > GATEWAY_WINDOW
     }
 
     pub(super) async fn resume(&mut self, reader: &Reader, topic: TopicId) -> Result<()> {
         let Some(name) = self.channels.get(&topic).map(|channel| channel.name.clone()) else { return Ok(()) };
+        self.last_resumed = topic;
         self.refresh(reader, topic, &name).await?;
         let (node, now, crowded) = (&*self.node, reader.now(), self.is_crowded());
         let Some(channel) = self.channels.get_mut(&topic) else { return Ok(()) };
         channel.due.retain(|shard, _| self.leases.active().any(|active| active == *shard));
-        let Some((allowance, link)) = channel.allowance(node, now, crowded).zip(channel.link.clone()) else {
+        let Some((allowance, link)) = channel.allowance(now, crowded).zip(channel.link.clone()) else {
             return Ok(());
         };
-        let due =
-            channel.due_keys(reader, topic, if allowance.sweep { KEYS_PER_ROUND } else { allowance.sends }).await?;
-        let loaded = load(reader, topic, &due, (2 * TOPIC_WINDOW / due.len().max(1)).min(EVENTS_PER_KEY)).await?;
-        let (policy, outage) = (link.retry_policy(node), link.breaker.lock().outage().cloned());
+        let due = match channel.recent_probe(reader, topic, &self.leases).await? {
+            Some(key) => vec![key],
+            None => {
+                channel.due_keys(reader, topic, if allowance.sweep { KEYS_PER_ROUND } else { allowance.sends }).await?
+            }
+        };
+        let loaded = load(reader, topic, &due, (EVENTS_PER_ROUND / due.len().max(1)).min(EVENTS_PER_KEY)).await?;
+        let (policy, outage) = (link.retry_policy(), link.breaker.lock().outage().cloned());
         let mut buried = 0;
         for (key, (state, mut rows)) in due.iter().copied().zip(loaded) {
             let expired = rows.iter().take_while(|row| expiry(policy, row) <= now).count();
@@ -163,37 +192,53 @@ impl Dispatcher {
                     .due
                     .insert(counts.shard, 0);
                 self.refresh(&reader, topic, &counts.topic).await?;
+                // The last holder may not have got through a change of attributes.
+                let changed_since_failure = |link: &Arc<Link>| {
+                    counts
+                        .last_error
+                        .as_ref()
+                        .is_some_and(|(time, _)| *time < link.topic().modified + HURRY_WINDOW_MILLIS)
+                };
+                if let Some(channel) = self
+                    .channels
+                    .get_mut(&topic)
+                    .filter(|channel| channel.link.as_ref().is_some_and(changed_since_failure))
+                {
+                    channel.to_hurry.insert(counts.shard, keys::schedule_from(topic, counts.shard, reader.now() + 1));
+                }
             }
         }
         Ok(())
     }
 
-    /// Makes some keys that wait for a retry due now, after a topic's attributes have changed. Tells if more are left.
-    pub(super) async fn hurry(&mut self, topic: TopicId, since: u64) -> Result<bool> {
-        let leases = &self.leases;
-        let reschedule = |txn: Txn| async move {
-            let mut moved = Vec::new();
-            for shard in leases.active() {
-                let rows = txn.scan_raw(keys::schedule_from(topic, shard, since + 1), KEYS_PER_ROUND / 4).await?;
-                for (row, _) in rows {
-                    let (_, key) = keys::schedule_of(&row)?;
-                    let state: KeyState = txn.get(&keys::key_state(topic, key)).await?.ok_or_else(inconsistent)?;
-                    txn.delete(row);
-                    txn.put(keys::schedule(topic, since, key), &())?;
-                    txn.put(keys::key_state(topic, key), &KeyState { due: since, ..state })?;
-                    moved.push(shard);
-                }
-                if moved.last() == Some(&shard) {
-                    leases.confirm(&txn, shard).await?;
-                }
-            }
-            Ok(moved)
+    /// Makes one batch of keys due now that failed under a topic's old attributes and still wait for their retry.
+    pub(super) async fn hurry(&mut self) -> Result<()> {
+        let (scope, leases, database) = (self.scope(), &self.leases, &self.node.database);
+        let Some((&topic, channel)) = self.channels.iter_mut().find(|(_, channel)| !channel.to_hurry.is_empty()) else {
+            return Ok(());
         };
-        let moved = self.node.database.write(self.scope(), reschedule).await?;
-        if let Some(channel) = self.channels.get_mut(&topic) {
-            moved.iter().for_each(|shard| channel.note_due(*shard, since));
-        }
-        Ok(!moved.is_empty())
+        let next = channel.to_hurry.pop_first().filter(|(shard, _)| leases.active().any(|active| active == *shard));
+        let Some(((shard, range), link)) = next.zip(channel.link.as_ref()) else { return Ok(()) };
+        let (modified, remaining) = (link.topic().modified, &range);
+        let reschedule = |txn: Txn| async move {
+            let rows = txn.scan_keys(remaining.clone(), KEYS_PER_ROUND).await?;
+            let waiting = rows.iter().map(|row| Ok(keys::schedule_of(row)?.1)).collect::<Result<Vec<_>>>()?;
+            let state_rows: Vec<_> = waiting.iter().map(|key| keys::key_state(topic, *key)).collect();
+            for (key, state) in waiting.into_iter().zip(txn.get_many::<KeyState>(&state_rows).await?) {
+                let Some(state) = state.filter(|state| state.tried <= modified && state.due > txn.now()) else {
+                    continue;
+                };
+                leases.confirm(&txn, shard).await?;
+                txn.delete(keys::schedule(topic, state.due, key));
+                txn.put(keys::schedule(topic, txn.now(), key), &())?;
+                txn.put(keys::key_state(topic, key), &KeyState { due: txn.now(), ..state })?;
+            }
+            Ok((rows.get(KEYS_PER_ROUND - 1).cloned(), txn.now()))
+        };
+        let (last, due) = database.write(scope, reschedule).await?;
+        channel.note_due(shard, due);
+        channel.to_hurry.extend(last.map(|last| (shard, keys::after(last)..range.end)));
+        Ok(())
     }
 
     pub(super) fn scope(&self) -> Scope {

@@ -4,7 +4,7 @@ use super::Subject;
 use crate::model::Rule;
 use crate::{Code, Result};
 
-const REGEX_MEMORY_BYTES: usize = 256 << 10;
+pub const REGEX_MEMORY_BYTES: usize = 64 << 10;
 
 /// It matches whole keys, in time linear in the key. As in Ceph it works on bytes, and `\w` is ASCII.
 pub fn compile_regex(pattern: &str) -> Result<Regex> {

@@ -5,12 +5,14 @@ pub mod record;
 
 use std::sync::Arc;
 
-pub use matching::{compile_regex, names_overlap};
+pub use matching::{REGEX_MEMORY_BYTES, compile_regex, names_overlap};
 
 use crate::access::Context;
 use crate::model::{Bucket, ETag, Event, EventId, Properties, Topic, TopicId, Version, VersionId};
-use crate::storage::{Txn, keys};
-use crate::{Code, Detail, Node, Result};
+use crate::storage::{Record, Txn, keys};
+use crate::{Code, Detail, Node, Result, ensure};
+
+const MAX_BYTES_PER_CHANGE: usize = 1 << 20;
 
 /// Who made a change, and through which gateway.
 pub struct Origin {
@@ -73,7 +75,7 @@ pub async fn emit(
     names: &[&'static str],
     subject: Subject<'_>,
 ) -> Result<Emitted> {
-    let (mut emitted, mut number) = (Emitted::default(), 0);
+    let (mut emitted, mut number, mut bytes) = (Emitted::default(), 0, 0);
     for name in names {
         for rule in &bucket.rules {
             if !matching::matches(rule, name, key, subject)? {
@@ -105,10 +107,16 @@ pub async fn emit(
                     .collect(),
                 tags: subject.properties.tags.clone(),
             };
-            (emitted.any, number) = (true, number + 1);
+            let encoded = event.encode()?;
+            (emitted.any, number, bytes) = (true, number + 1, bytes + encoded.len());
+            ensure!(
+                bytes <= MAX_BYTES_PER_CHANGE,
+                InvalidRequest,
+                "the events of this change would exceed 1 MiB: it matches too many rules for the size of its metadata"
+            );
             if topic.settings()?.persistent {
                 check_room(txn, &topic).await?;
-                txn.put(keys::outbox(event.key_hash().shard(), event.id), &event)?;
+                txn.put_raw(keys::outbox(event.key_hash().shard(), event.id), encoded);
             } else {
                 emitted.direct.push((topic, event));
             }

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::{Derived, Grant, Name, Owner, UserId};
 use crate::Result;
 use crate::access::{Policy, Service};
-use crate::storage::named_records;
+use crate::events::REGEX_MEMORY_BYTES;
+use crate::storage::Record;
 
 /// Random, so a bucket made again under an old name shares no rows with the old one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,7 +43,13 @@ pub struct Bucket {
     pub(crate) parsed_policy: Derived<Result<Option<Policy>>>,
 }
 
-named_records!(Bucket);
+impl Record for Bucket {
+    const NAMED: bool = true;
+
+    fn derived_bytes(&self) -> usize {
+        self.rules.iter().filter(|rule| !rule.definition.filter.key.regex.is_empty()).count() * REGEX_MEMORY_BYTES
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum BucketState {
@@ -92,6 +99,11 @@ impl Bucket {
 
     pub(crate) fn blocks(&self) -> PublicAccessBlock {
         self.public_access_block.unwrap_or_default()
+    }
+
+    /// How many of the bucket's writes may be in the making at once, each with an event for every rule.
+    pub(crate) fn concurrent_writes(&self) -> usize {
+        (2048 / self.rules.len().max(8)).max(1)
     }
 
     pub fn acls_disabled(&self) -> bool {

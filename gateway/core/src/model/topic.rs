@@ -22,6 +22,8 @@ pub struct Topic {
     pub owner: UserId,
     pub claim: Option<Claim>,
     pub attributes: Attributes,
+    /// When it was last changed.
+    pub modified: u64,
     pub allowed_tenants: Vec<String>,
     #[serde(skip)]
     pub(crate) settings: Derived<Result<TopicSettings>>,

@@ -31,6 +31,8 @@ pub struct Upload {
     pub owner: Owner,
     pub properties: Properties,
     pub checksum: Option<ChecksumPlan>,
+    /// What policies could ask of its first request, and clients do not repeat on the others.
+    pub facts: Vec<(String, String)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

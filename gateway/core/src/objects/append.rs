@@ -38,9 +38,10 @@ impl Node {
         conditions: &WriteConditions,
         payload: Payload<'_>,
     ) -> Result<(Object, ETag)> {
-        let seen = load_bucket(&context.reader, name).await?;
-        new.admit(context, &context.reader, &seen, key).await?;
-        appendable(Versions { reader: &context.reader, bucket: &seen, key }, position).await?;
+        let seen = load_bucket(&context.reader().await?, name).await?;
+        new.admit(context, &context.reader().await?, &seen, key).await?;
+        appendable(Versions { reader: &context.reader().await?, bucket: &seen, key }, position).await?;
+        context.release_snapshot();
         let content = &self.ingest_blob(payload).await?;
         let (origin, appended) = (&Origin::of(self, context), ETag { md5: content.md5, parts: 0 });
         let append = |slot: Slot| async move {

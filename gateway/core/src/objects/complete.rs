@@ -25,6 +25,8 @@ pub struct ListedPart {
 pub struct Completion {
     pub parts: Vec<ListedPart>,
     pub checksum: Option<ExpectedChecksum>,
+    /// The kind of checksum that the caller takes the upload to have.
+    pub composite: Option<bool>,
     pub size: Option<u64>,
     pub conditions: WriteConditions,
 }
@@ -62,9 +64,16 @@ impl Completion {
         // Where the upload named no algorithm, a checksum sent now can still be checked if the parts have its kind.
         let late = self.checksum.as_ref().map(|sent| ChecksumPlan {
             algorithm: sent.algorithm,
-            composite: !sent.algorithm.combines() || sent.value.get().is_some_and(|text| text.contains('-')),
+            composite: self.composite.unwrap_or_else(|| {
+                !sent.algorithm.combines() || sent.value.get().is_some_and(|text| text.contains('-'))
+            }),
         });
         let Some(ChecksumPlan { algorithm, composite }) = plan.or(late) else { return Ok(None) };
+        ensure!(
+            self.composite.is_none_or(|sent| sent == composite),
+            InvalidRequest,
+            "the upload has the other checksum type"
+        );
         let own = parts.iter().map(|part| {
             Some((part.segment.checksum.as_ref().filter(|own| own.algorithm == algorithm)?, part.segment.size))
         });
@@ -86,8 +95,8 @@ impl Node {
         at: UploadRef<'_>,
         completion: &Completion,
     ) -> Result<Object> {
-        let seen = load_bucket(&context.reader, at.bucket).await?;
-        at.find(context, &context.reader, &seen, Action::PutObject).await?;
+        let seen = load_bucket(&context.reader().await?, at.bucket).await?;
+        at.find(context, &context.reader().await?, &seen, Action::PutObject).await?;
         let (origin, row) = (&Origin::of(self, context), &at.row(&seen)?);
         let complete = |slot: Slot| async move {
             let head = slot.versions().head().await?;

@@ -35,8 +35,9 @@ impl Node {
         source: &CopySource,
         range: Option<(u64, u64)>,
     ) -> Result<(Object, Payload<'static>)> {
-        let bucket = load_bucket(&context.reader, &source.bucket).await?;
-        let versions = Versions { reader: &context.reader, bucket: &bucket, key: &source.key };
+        let bucket = load_bucket(&context.reader().await?, &source.bucket).await?;
+        let reader = &context.reader().await?;
+        let versions = Versions { reader, bucket: &bucket, key: &source.key };
         let target = Target { copy_source: true, ..Target::default() };
         let found = find_for(context, versions, source.version, Action::GetObject, target).await;
         // What is known of the source must not pass for facts about the target.
@@ -50,7 +51,7 @@ impl Node {
         );
         let range = range.map_or(0..size, |(first, last)| first..last + 1);
         let length = Some(range.end - range.start);
-        let bytes = self.open_bytes(&context.reader, &version, range).await?;
+        let bytes = self.open_bytes(&context.reader().await?, &version, range).await?;
         Ok((Object { bucket, version }, Payload { bytes, length, md5: None, checksum: None }))
     }
 

@@ -10,7 +10,7 @@ use crate::model::{Body, Bucket, ETag, Kind, Name, Owner, Properties, Version, V
 use crate::{Node, Result, ensure};
 
 const MAX_KEYS_PER_REQUEST: usize = 1000;
-const CONCURRENT_DELETES: usize = 128;
+
 const DELETE: &[&str] = &["ObjectRemoved:Delete"];
 
 #[derive(Clone, Debug, Default)]
@@ -69,13 +69,18 @@ fn authorize_delete(context: &Context, bucket: &Bucket, request: &DeleteRequest)
     super::check_key(&request.key)?;
     // Where there are no other versions, naming the null one asks for nothing more.
     let names_version = request.version.is_some() && bucket.versioning.is_some();
-    authorize(context, bucket, Action::DeleteObject.for_version(names_version), Target::key(&request.key))?;
+    authorize(
+        context,
+        bucket,
+        Action::DeleteObject.for_version(names_version),
+        Target { version: request.version, ..Target::key(&request.key) },
+    )?;
     check_not_purging(bucket)
 }
 
 impl Node {
     pub async fn delete_object(&self, context: &Context, name: &Name, request: &DeleteRequest) -> Result<Deleted> {
-        let seen = load_bucket(&context.reader, name).await?;
+        let seen = load_bucket(&context.reader().await?, name).await?;
         self.delete_key(context, &seen, request).await
     }
 
@@ -86,14 +91,14 @@ impl Node {
         name: &Name,
         requests: &[DeleteRequest],
     ) -> Result<Vec<Result<Deleted>>> {
-        let seen = load_bucket(&context.reader, name).await?;
+        let seen = load_bucket(&context.reader().await?, name).await?;
         ensure!(
             requests.len() <= MAX_KEYS_PER_REQUEST,
             MalformedXML,
             "one request deletes up to {MAX_KEYS_PER_REQUEST} keys"
         );
         let deletes: Vec<_> = requests.iter().map(|request| self.delete_key(context, &seen, request)).collect();
-        Ok(futures::stream::iter(deletes).buffered(CONCURRENT_DELETES).collect().await)
+        Ok(futures::stream::iter(deletes).buffered(seen.concurrent_writes()).collect().await)
     }
 
     async fn delete_key(&self, context: &Context, seen: &Bucket, request: &DeleteRequest) -> Result<Deleted> {

@@ -191,16 +191,16 @@ impl Node {
     pub async fn list_objects(&self, context: &Context, name: &Name, query: &ListQuery) -> Result<Listing<Summary>> {
         let bucket = self.bucket(context, name, Action::ListBucket).await?;
         query.check()?;
-        query.run(bucket.id, vec![query.source(&context.reader, Table::Head, bucket.id, None)], None).await
+        query.run(bucket.id, vec![query.source(&context.reader().await?, Table::Head, bucket.id, None)], None).await
     }
 
     pub async fn list_versions(&self, context: &Context, name: &Name, query: &ListQuery) -> Result<Listing<Summary>> {
         let bucket = self.bucket(context, name, Action::ListBucketVersions).await?;
-        list_versions(&context.reader, bucket.id, query).await
+        list_versions(&context.reader().await?, bucket.id, query).await
     }
 
     pub async fn list_uploads(&self, context: &Context, name: &Name, query: &ListQuery) -> Result<Listing<Upload>> {
         let bucket = self.bucket(context, name, Action::ListBucketMultipartUploads).await?;
-        list_uploads(&context.reader, bucket.id, query).await
+        list_uploads(&context.reader().await?, bucket.id, query).await
     }
 }

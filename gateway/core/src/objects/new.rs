@@ -1,6 +1,6 @@
 //! What a request says about an object that it creates, and whether it may.
 
-use crate::access::{AclRequest, Action, Context, Target, authorize};
+use crate::access::{AclRequest, Action, Context, Target, authorize, check_not_denied};
 use crate::buckets::{check_not_blocked, check_not_purging, retention_days};
 use crate::model::{Bucket, HeaderText, Owner, Ownership, Properties, Retention, Tags};
 use crate::storage::Reader;
@@ -60,7 +60,12 @@ impl NewObject {
         key: &str,
     ) -> Result<(Owner, Properties)> {
         super::check_key(key)?;
-        let target = Target { new_tags: &self.tags, ..Target::key(key) };
+        let target = Target {
+            new_tags: &self.tags,
+            new_retention: self.retention,
+            new_legal_hold: self.legal_hold,
+            ..Target::key(key)
+        };
         authorize(context, bucket, Action::PutObject, target)?;
         check_not_purging(bucket)?;
         let locks = [
@@ -70,6 +75,13 @@ impl NewObject {
         for (_, action) in locks.into_iter().filter(|(asked, _)| *asked) {
             check_lock_enabled(bucket)?;
             authorize(context, bucket, action, target)?;
+        }
+        let extras = [
+            (self.acl != AclRequest::Unspecified, Action::PutObjectAcl),
+            (!self.tags.is_empty(), Action::PutObjectTagging),
+        ];
+        for (_, action) in extras.into_iter().filter(|(asked, _)| *asked) {
+            check_not_denied(context, bucket, action, target)?;
         }
         let future = self.retention.is_none_or(|retention| retention.until > context.now());
         ensure!(future, InvalidArgument, "the retain-until date must be in the future");

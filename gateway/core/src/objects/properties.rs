@@ -92,10 +92,15 @@ impl Node {
         change: &ObjectChange,
     ) -> Result<Object> {
         let (action, events) = change.action_and_event();
-        let new_tags = if let ObjectChange::Tags(Some(tags)) = change { tags.as_slice() } else { &[] };
-        let target = Target { new_tags, ..Target::default() };
-        let seen = load_bucket(&context.reader, name).await?;
-        find_for(context, Versions { reader: &context.reader, bucket: &seen, key }, id, action, target).await?;
+        let target = match change {
+            ObjectChange::Tags(Some(tags)) => Target { new_tags: tags, ..Target::default() },
+            ObjectChange::Retention { retention, .. } => Target { new_retention: *retention, ..Target::default() },
+            ObjectChange::LegalHold(on) => Target { new_legal_hold: Some(*on), ..Target::default() },
+            ObjectChange::Tags(None) | ObjectChange::Acl(_) => Target::default(),
+        };
+        let seen = load_bucket(&context.reader().await?, name).await?;
+        find_for(context, Versions { reader: &context.reader().await?, bucket: &seen, key }, id, action, target)
+            .await?;
         let origin = &Origin::of(self, context);
         let edit = |slot: Slot| async move {
             let mut found = find_for(context, slot.versions(), id, action, target).await?;

@@ -39,8 +39,9 @@ impl Node {
         payload: Payload<'_>,
         event: &'static str,
     ) -> Result<Object> {
-        let seen = load_bucket(&context.reader, name).await?;
-        new.admit(context, &context.reader, &seen, key).await?;
+        let seen = load_bucket(&context.reader().await?, name).await?;
+        new.admit(context, &context.reader().await?, &seen, key).await?;
+        context.release_snapshot();
         let content = &self.ingest(payload).await?;
         let origin = &Origin::of(self, context);
         let store = |slot: Slot| async move {

@@ -5,7 +5,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::versions::{Found, Versions};
 use super::{Object, ReadConditions};
-use crate::access::{Action, Context, Target, authorize};
+use crate::access::{Action, Context, Target, authorize, check_not_denied};
 use crate::blobs::{ByteStream, frame};
 use crate::buckets::load_bucket;
 use crate::model::{Body, Checksum, Kind, Manifest, Name, Segment, Version, VersionId};
@@ -81,7 +81,7 @@ pub(super) async fn find_for(
                 context,
                 bucket,
                 action,
-                Target { key: Some(key), object: Some((&summary.owner, properties)), ..target },
+                Target { key: Some(key), version: id, object: Some((&summary.owner, properties)), ..target },
             )?;
             return Ok(found);
         }
@@ -107,9 +107,15 @@ impl Node {
         id: Option<VersionId>,
         action: Action,
     ) -> Result<Object> {
-        let bucket = load_bucket(&context.reader, name).await?;
-        let versions = Versions { reader: &context.reader, bucket: &bucket, key };
-        let Found { version, .. } = find_for(context, versions, id, action, Target::default()).await?;
+        let bucket = load_bucket(&context.reader().await?, name).await?;
+        let reader = &context.reader().await?;
+        let versions = Versions { reader, bucket: &bucket, key };
+        let needed = if action == Action::GetObjectAttributes { Action::GetObject } else { action };
+        let Found { version, .. } = find_for(context, versions, id, needed, Target::default()).await?;
+        if needed != action {
+            let target = Target { version: id, ..Target::object(key, &version.summary.owner, &version.properties) };
+            check_not_denied(context, &bucket, action.for_version(id.is_some()), target)?;
+        }
         if matches!(action, Action::GetObjectRetention | Action::GetObjectLegalHold) {
             super::new::check_lock_enabled(&bucket)?;
         }
@@ -125,7 +131,7 @@ impl Node {
     /// `None` unless a multipart upload made the object.
     pub async fn object_parts(&self, context: &Context, object: &Object) -> Result<Option<Vec<Segment>>> {
         match (object.version.body, object.version.summary.kind) {
-            (Body::Segments(id), Kind::Normal) => Ok(Some(load_manifest(&context.reader, id).await?.0)),
+            (Body::Segments(id), Kind::Normal) => Ok(Some(load_manifest(&context.reader().await?, id).await?.0)),
             _ => Ok(None),
         }
     }
@@ -160,7 +166,8 @@ impl Node {
         let bytes = match request.headers_only || not_modified {
             true => stream::empty().boxed(),
             false => {
-                self.open_bytes(&context.reader, &object.version, range.clone().unwrap_or(0..summary.size)).await?
+                self.open_bytes(&context.reader().await?, &object.version, range.clone().unwrap_or(0..summary.size))
+                    .await?
             }
         };
         Ok(Download { object, not_modified, range, parts, checksum, bytes })

@@ -48,7 +48,7 @@ impl Node {
             let value = operation(Slot { txn, bucket, key: key.to_owned(), emitted: emitted.clone() }).await?;
             Ok((value, std::mem::take(&mut *emitted.lock())))
         };
-        let (value, emitted) = self.database.write(scope, write).await?;
+        let (value, emitted) = self.database.write(scope.in_groups_of(seen.concurrent_writes()), write).await?;
         self.announce(emitted).await;
         Ok(value)
     }

@@ -11,6 +11,8 @@ use crate::model::{Algorithm, Bucket, BucketId, ChecksumPlan, Name, Part, Upload
 use crate::storage::{Reader, Scope, Txn, keys};
 use crate::{Code, Error, Node, Result, ensure};
 
+const LASTING_FACTS: [&str; 3] = ["s3:x-amz-acl", "s3:x-amz-grant-", "s3:x-amz-storage-class"];
+
 #[derive(Clone, Copy)]
 pub struct UploadRef<'a> {
     pub bucket: &'a Name,
@@ -49,6 +51,9 @@ impl UploadRef<'_> {
         };
         let target = upload.as_ref().map_or(Target::key(self.key), |upload| Target {
             new_tags: &upload.properties.tags,
+            new_retention: upload.properties.retention,
+            new_legal_hold: upload.properties.legal_hold,
+            upload_facts: &upload.facts,
             ..Target::object(self.key, &upload.initiator, &upload.properties)
         });
         authorize(context, bucket, action, target)?;
@@ -93,14 +98,20 @@ impl Node {
         new: &NewObject,
         checksum: Option<ChecksumPlan>,
     ) -> Result<Upload> {
-        let seen = load_bucket(&context.reader, name).await?;
-        new.admit(context, &context.reader, &seen, key).await?;
+        let seen = load_bucket(&context.reader().await?, name).await?;
+        new.admit(context, &context.reader().await?, &seen, key).await?;
         let origin = &Origin::of(self, context);
         let create = |slot: Slot| async move {
             let (owner, properties) = new.admit(context, &slot.txn, &slot.bucket, key).await?;
             let id = UploadId::new(slot.txn.started().0, self.entropy.id());
             let initiator = context.user().unwrap_or(&owner).clone();
-            let upload = Upload { id, initiated: slot.txn.now(), initiator, owner, properties, checksum };
+            let lasting = context
+                .facts
+                .values
+                .iter()
+                .filter(|(name, _)| LASTING_FACTS.iter().any(|start| name.starts_with(start)));
+            let facts = lasting.map(|(name, value)| (name.to_string(), value.clone())).collect();
+            let upload = Upload { id, initiated: slot.txn.now(), initiator, owner, properties, checksum, facts };
             slot.txn.put(keys::upload(slot.bucket.id, key, id), &upload)?;
             slot.emit(
                 origin,
@@ -121,8 +132,8 @@ impl Node {
         mut payload: Payload<'_>,
     ) -> Result<Part> {
         ensure!((1..=MAX_PARTS).contains(&number), InvalidArgument, "a part's number is from 1 to {MAX_PARTS}");
-        let seen = load_bucket(&context.reader, at.bucket).await?;
-        let upload = at.load(context, &context.reader, &seen, Action::PutObject).await?;
+        let seen = load_bucket(&context.reader().await?, at.bucket).await?;
+        let upload = at.load(context, &context.reader().await?, &seen, Action::PutObject).await?;
         if let Some(ChecksumPlan { algorithm, .. }) = upload.checksum {
             let sent = payload.checksum.get_or_insert_with(|| ExpectedChecksum::computed(algorithm)).algorithm;
             ensure!(
@@ -133,6 +144,7 @@ impl Node {
                 sent.name()
             );
         }
+        context.release_snapshot();
         let content = &self.ingest_blob(payload).await?;
         let (upload_row, part_row) = (&at.row(&seen)?, &keys::part(upload.id, number));
         let store = |slot: Slot| async move {
@@ -158,18 +170,18 @@ impl Node {
         after: u16,
         limit: usize,
     ) -> Result<PartsPage> {
-        let bucket = load_bucket(&context.reader, at.bucket).await?;
-        let upload = at.load(context, &context.reader, &bucket, Action::ListMultipartUploadParts).await?;
+        let bucket = load_bucket(&context.reader().await?, at.bucket).await?;
+        let upload = at.load(context, &context.reader().await?, &bucket, Action::ListMultipartUploadParts).await?;
         let (range, limit) =
             (keys::after(keys::part(upload.id, after))..keys::parts(upload.id).end, limit.min(MAX_PAGE));
-        let rows = context.reader.scan(range, limit + 1).await?;
+        let rows = context.reader().await?.scan(range, limit + 1).await?;
         let more = rows.len() > limit;
         Ok(PartsPage { upload, parts: rows.into_iter().take(limit).map(|(_, part)| part).collect(), more })
     }
 
     pub async fn abort_upload(&self, context: &Context, at: UploadRef<'_>) -> Result<()> {
-        let seen = load_bucket(&context.reader, at.bucket).await?;
-        at.load(context, &context.reader, &seen, Action::AbortMultipartUpload).await?;
+        let seen = load_bucket(&context.reader().await?, at.bucket).await?;
+        at.load(context, &context.reader().await?, &seen, Action::AbortMultipartUpload).await?;
         let abort = |slot: Slot| async move {
             let upload = at.load(context, &slot.txn, &slot.bucket, Action::AbortMultipartUpload).await?;
             discard_upload(&slot.txn, slot.bucket.id, at.key, upload.id).await

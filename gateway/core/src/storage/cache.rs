@@ -8,7 +8,9 @@ use parking_lot::RwLock;
 use super::Record;
 use crate::Result;
 
-const MAX_ENCODED_BYTES: usize = 4 << 20;
+const MAX_BYTES: usize = 16 << 20;
+/// The encoded copy, the fields, and a parsed policy.
+const BYTES_PER_ENCODED_BYTE: usize = 4;
 
 /// Saves decoding settings again. An entry is used only when the stored bytes equal its own, so it is never stale.
 #[derive(Default)]
@@ -30,10 +32,10 @@ impl DecodeCache {
         }
         let record = Arc::new(T::decode(value)?);
         let mut entries = self.0.write();
-        if entries.bytes > MAX_ENCODED_BYTES {
+        if entries.bytes > MAX_BYTES {
             *entries = Entries::default();
         }
-        entries.bytes += key.len() + value.len();
+        entries.bytes += (key.len() + value.len()) * BYTES_PER_ENCODED_BYTE + record.derived_bytes();
         entries.decoded.insert(key.to_vec(), (value.to_vec(), record.clone()));
         Ok(record)
     }

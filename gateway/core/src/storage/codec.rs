@@ -13,6 +13,11 @@ const NAMED_V1: u8 = 2;
 pub trait Record: Serialize + DeserializeOwned {
     const NAMED: bool;
 
+    /// Memory that a decoded record may come to hold besides its fields.
+    fn derived_bytes(&self) -> usize {
+        0
+    }
+
     fn encode(&self) -> Result<Value> {
         let mut value = Vec::with_capacity(192);
         if Self::NAMED {
@@ -51,3 +56,35 @@ macro_rules! named_records {
 pub(crate) use {named_records, positional_records};
 
 positional_records!((), u64);
+
+/// Reads bytes as each kind of stored key and value, for fuzzing. It must not panic.
+#[doc(hidden)]
+pub fn decode_as_every_record(bytes: &[u8]) {
+    use super::keys;
+    use crate::model::*;
+    macro_rules! decode {
+        ($($record:ty),*) => { $(let _ = <$record>::decode(bytes);)* };
+    }
+    decode!(
+        User,
+        AccessKey,
+        Version,
+        Summary,
+        Manifest,
+        Upload,
+        Part,
+        Event,
+        super::fences::Fence,
+        crate::jobs::Job,
+        crate::feed::Changed
+    );
+    let _ = Bucket::decode(bytes).map(|bucket| bucket.parsed_policy().map(drop));
+    let _ = Topic::decode(bytes).map(|topic| topic.settings().map(drop));
+    let _ = (
+        keys::object_key_of(bytes.to_vec()),
+        keys::schedule_of(bytes),
+        keys::blob_of_chunk(bytes),
+        keys::event_of(bytes),
+    );
+    crate::delivery::decode_as_every_record(bytes);
+}

@@ -11,8 +11,9 @@ use super::keys::{self, Table};
 use super::{Database, Reader, Walk, positional_records};
 use crate::{Code, Result};
 
-/// A busy lane passes by itself within this, and need not be aborted.
-const PATIENCE: Duration = Duration::from_millis(10);
+const POLL: Duration = Duration::from_millis(10);
+/// A fence is not pushed again within this, so that a stream of settings changes cannot keep a lane from committing.
+const PATIENCE: Duration = Duration::from_millis(100);
 const BARRIER_DEADLINE: Duration = Duration::from_secs(20);
 /// Longer than a lane takes to settle an unknown commit, which needs its fence.
 const DEAD_AFTER: Duration = Duration::from_secs(30);
@@ -64,37 +65,34 @@ impl Database {
         let target = self.store.begin().await?.started();
         let mut passed = self.passed.lock().await;
         let deadline = Instant::now() + BARRIER_DEADLINE;
-        for round in 0.. {
-            if *passed >= target {
-                break;
-            }
+        while *passed < target {
             if Instant::now() >= deadline {
                 return Err(Code::ServiceUnavailable.because("the change is stored, but not every gateway has it yet"));
             }
             let fences = Fences::read(&self.read().await?).await?;
             *passed = fences.watermark();
             let lagging = fences.rows.iter().filter(|(_, fence)| fence.passed < target.0);
-            try_join_all(lagging.map(|(key, _)| self.advance(key, target, round))).await?;
+            try_join_all(lagging.map(|(key, _)| self.advance(key, target))).await?;
         }
         Ok(())
     }
 
-    async fn advance(&self, key: &Key, target: Timestamp, round: u32) -> Result<()> {
+    async fn advance(&self, key: &Key, target: Timestamp) -> Result<()> {
         if let Some(nudged) = self.nudge(key).await {
             return nudged;
         }
-        sleep(PATIENCE + self.entropy.backoff(round, Duration::from_millis(1), 10 * PATIENCE)).await;
+        sleep(self.entropy.backoff(1, POLL, POLL)).await;
         match self.push_past(key, target).await {
             // The next round reads the fence again, whatever became of this write.
-            Err(error) if error.code != Code::ServiceUnavailable || round > 3 => Err(error),
-            _ => Ok(()),
+            Err(error) if error.code == Code::ServiceUnavailable => Ok(()),
+            other => other,
         }
     }
 
     async fn push_past(&self, key: &Key, target: Timestamp) -> Result<()> {
         let push = self.try_alone(|txn| async move {
             match txn.get::<Fence>(key).await? {
-                Some(fence) if fence.passed < target.0 => {
+                Some(fence) if fence.passed < target.0.min(txn.started().minus(PATIENCE).0) => {
                     txn.put(key.clone(), &Fence { passed: txn.started().0, ..fence })
                 }
                 _ => Ok(()),

@@ -11,7 +11,7 @@ mod txn;
 mod walk;
 mod writer;
 
-pub use codec::Record;
+pub use codec::{Record, decode_as_every_record};
 pub(crate) use codec::{named_records, positional_records};
 pub use fences::Fences;
 pub use format::open_format;

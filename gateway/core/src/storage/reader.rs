@@ -77,6 +77,10 @@ impl Reader {
         Ok(self.0.transaction.scan(range, limit).await?)
     }
 
+    pub async fn scan_keys(&self, range: KeyRange, limit: usize) -> Result<Vec<Key>> {
+        Ok(self.0.transaction.scan_keys(range, limit).await?)
+    }
+
     pub async fn scan<T: Record>(&self, range: KeyRange, limit: usize) -> Result<Vec<(Key, T)>> {
         let rows = self.scan_raw(range, limit).await?;
         rows.into_iter().map(|(key, value)| Ok((key, T::decode(&value)?))).collect()

@@ -22,6 +22,7 @@ const MAX_CONFLICT_PAUSE: Duration = Duration::from_millis(100);
 pub struct Scope {
     subject: u64,
     prefetch: Vec<Key>,
+    largest_group: usize,
 }
 
 impl Scope {
@@ -29,7 +30,12 @@ impl Scope {
     pub fn of(row: Key) -> Self {
         let mut hasher = DefaultHasher::new();
         hasher.write(&row);
-        Self { subject: hasher.finish(), prefetch: vec![row] }
+        Self { subject: hasher.finish(), prefetch: vec![row], largest_group: MAX_GROUP }
+    }
+
+    /// For an operation that may write much.
+    pub fn in_groups_of(self, largest_group: usize) -> Self {
+        Self { largest_group, ..self }
     }
 
     pub fn reading(mut self, rows: impl IntoIterator<Item = Key>) -> Self {
@@ -124,8 +130,8 @@ impl Database {
         F: Future<Output = Result<T>>,
     {
         let deadline = Instant::now() + WRITE_DEADLINE;
+        let (mut largest_group, mut conflicts) = (scope.largest_group, 0);
         let scope = Arc::new((scope.subject, scope.prefetch));
-        let (mut largest_group, mut conflicts) = (MAX_GROUP, 0);
         loop {
             let (grant, granted) = oneshot::channel();
             let queued = async {

@@ -44,13 +44,14 @@ pub(crate) async fn load_topic(reader: &Reader, name: &Name) -> Result<Arc<Topic
 
 impl Node {
     fn blank_topic(&self, name: &Name, owner: &UserId) -> Topic {
-        let (claim, attributes, allowed_tenants, settings) = Default::default();
+        let (claim, attributes, modified, allowed_tenants, settings) = Default::default();
         Topic {
             id: TopicId(self.entropy.id()),
             name: name.clone(),
             owner: owner.clone(),
             claim,
             attributes,
+            modified,
             allowed_tenants,
             settings,
         }
@@ -70,7 +71,7 @@ impl Node {
                     let endpoint = TopicSettings::parse(&topic.attributes)?.endpoint;
                     let usable = endpoint.map_or(Ok(()), |endpoint| self.transport.check(&endpoint));
                     usable.map_err(|cause| Code::InvalidArgument.because(cause))?;
-                    txn.put(keys::topic(name), &topic)?;
+                    txn.put(keys::topic(name), &Topic { modified: txn.now(), ..topic })?;
                 }
                 (Some(topic), None) => {
                     txn.delete(keys::topic(name));
@@ -108,7 +109,7 @@ impl Node {
     }
 
     pub async fn topic(&self, context: &Context, name: &Name) -> Result<Arc<Topic>> {
-        let topic = load_topic(&context.reader, name).await?;
+        let topic = load_topic(&context.reader().await?, name).await?;
         authorize_topic(context, &topic, "sns:GetTopicAttributes")?;
         self.check_channel(context, &topic.attributes, Code::AccessDenied)?;
         Ok(topic)
@@ -125,7 +126,7 @@ impl Node {
         };
         let readable =
             |topic: Topic| authorize_topic(context, &topic, "sns:GetTopicAttributes").is_ok().then_some(topic);
-        let page = query.run(&context.reader, readable).await?;
+        let page = query.run(&context.reader().await?, readable).await?;
         page.items.iter().try_for_each(|topic| self.check_channel(context, &topic.attributes, Code::AccessDenied))?;
         Ok(page)
     }

@@ -13,7 +13,7 @@ fn read_conditions(filter: &Element, rule: &mut LifecycleRule) -> Result<()> {
         ensure!(rule.prefix.is_empty(), MalformedXML, "a Rule has more than one Prefix");
         rule.prefix = prefix;
     }
-    for tag in filter.all("Tag").filter(|tag| !tag.children.is_empty()) {
+    for tag in filter.all("Tag").filter(|tag| !tag.children.is_empty() || !tag.word().is_empty()) {
         let (name, value) = tagging::read_tag(tag)?;
         ensure!(rule.tags.insert(name, value).is_none(), InvalidRequest, "a Filter has two tags with the same key");
     }

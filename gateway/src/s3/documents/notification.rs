@@ -8,9 +8,8 @@ use crate::xml::{Element, Xml, malformed};
 
 fn read_pairs(filter: &Element, kind: &str) -> Result<Vec<(String, String)>> {
     let Some(list) = filter.optional(kind)? else { return Ok(Vec::new()) };
-    let pair = |rule: &Element| {
-        Ok((rule.only(&["Name", "Value"])?.required("Name")?.text.clone(), rule.required("Value")?.text.clone()))
-    };
+    let pair =
+        |rule: &Element| Ok((rule.only(&["Name", "Value"])?.required_text("Name")?, rule.required_text("Value")?));
     list.only(&["FilterRule"])?.children.iter().map(pair).collect()
 }
 

@@ -4,7 +4,7 @@ use bucketbell_core::model::Tags;
 use crate::xml::{Element, Xml};
 
 pub fn read_tag(tag: &Element) -> Result<(String, String)> {
-    Ok((tag.only(&["Key", "Value"])?.required("Key")?.text.clone(), tag.text_of("Value")?.unwrap_or_default()))
+    Ok((tag.only(&["Key", "Value"])?.required_text("Key")?, tag.text_of("Value")?.unwrap_or_default()))
 }
 
 pub fn read_set(set: &Element) -> Result<Tags> {

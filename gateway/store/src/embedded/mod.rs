@@ -80,6 +80,16 @@ struct EmbeddedTransaction {
 }
 
 impl EmbeddedTransaction {
+    fn rows<T>(&self, range: KeyRange, limit: usize, take: impl Fn(&[u8], &[u8]) -> T) -> Result<Vec<T>> {
+        if range.is_empty() {
+            return Ok(Vec::new());
+        }
+        let rows = self.view.rows.range(range.start.as_slice()..range.end.as_slice()).map_err(store_error)?;
+        rows.take(limit)
+            .map(|row| row.map(|(key, value)| take(key.value(), value.value())).map_err(store_error))
+            .collect()
+    }
+
     fn read(&self, key: &[u8]) -> Result<Option<Value>> {
         Ok(self.view.rows.get(key).map_err(store_error)?.map(|value| value.value().to_vec()))
     }
@@ -100,13 +110,11 @@ impl Transaction for EmbeddedTransaction {
     }
 
     async fn scan(&self, range: KeyRange, limit: usize) -> Result<Vec<(Key, Value)>> {
-        if range.is_empty() {
-            return Ok(Vec::new());
-        }
-        let rows = self.view.rows.range(range.start.as_slice()..range.end.as_slice()).map_err(store_error)?;
-        rows.take(limit)
-            .map(|row| row.map(|(key, value)| (key.value().to_vec(), value.value().to_vec())).map_err(store_error))
-            .collect()
+        self.rows(range, limit, |key, value| (key.to_vec(), value.to_vec()))
+    }
+
+    async fn scan_keys(&self, range: KeyRange, limit: usize) -> Result<Vec<Key>> {
+        self.rows(range, limit, |key, _| key.to_vec())
     }
 
     async fn commit(&self, mutations: Vec<(Key, Mutation)>) -> Result<()> {

@@ -58,6 +58,12 @@ impl TikvTransaction {
         }
     }
 
+    /// `None` for a scan of nothing: the client panics on a range that runs backwards.
+    fn bounds(&self, range: KeyRange, limit: usize) -> Option<(KeyRange, u32)> {
+        let prefixed = self.connection.prefixed(&range.start)..self.connection.prefixed(&range.end);
+        (!range.is_empty() && limit > 0).then(|| (prefixed, u32::try_from(limit).unwrap_or(u32::MAX)))
+    }
+
     async fn read<T, F>(&self, read: impl Fn(Snapshot) -> F) -> Result<T>
     where
         F: Future<Output = tikv_client::Result<T>>,
@@ -113,15 +119,18 @@ impl Transaction for TikvTransaction {
     }
 
     async fn scan(&self, range: KeyRange, limit: usize) -> Result<Vec<(Key, Value)>> {
-        // The client panics on a range that runs backwards.
-        if range.is_empty() || limit == 0 {
-            return Ok(Vec::new());
-        }
-        let range = &(self.connection.prefixed(&range.start)..self.connection.prefixed(&range.end));
-        let limit = u32::try_from(limit).unwrap_or(u32::MAX);
+        let Some((range, limit)) = &self.bounds(range, limit) else { return Ok(Vec::new()) };
         self.read(|mut snapshot| async move {
-            let pairs = snapshot.scan(range.clone(), limit).await?;
+            let pairs = snapshot.scan(range.clone(), *limit).await?;
             Ok(pairs.map(|pair| (self.connection.unprefixed(pair.0), pair.1)).collect())
+        })
+        .await
+    }
+
+    async fn scan_keys(&self, range: KeyRange, limit: usize) -> Result<Vec<Key>> {
+        let Some((range, limit)) = &self.bounds(range, limit) else { return Ok(Vec::new()) };
+        self.read(|mut snapshot| async move {
+            Ok(snapshot.scan_keys(range.clone(), *limit).await?.map(|key| self.connection.unprefixed(key)).collect())
         })
         .await
     }

@@ -17,8 +17,10 @@ pub async fn read(store: &dyn Store, key: &[u8]) -> Option<Vec<u8>> {
 }
 
 async fn scan(store: &dyn Store, start: &[u8], end: &[u8], limit: usize) -> Vec<Key> {
-    let rows = store.begin().await.unwrap().scan(start.to_vec()..end.to_vec(), limit).await.unwrap();
-    rows.into_iter().map(|(key, _)| key).collect()
+    let (txn, range) = (store.begin().await.unwrap(), start.to_vec()..end.to_vec());
+    let keys: Vec<_> = txn.scan(range.clone(), limit).await.unwrap().into_iter().map(|(key, _)| key).collect();
+    assert_eq!(txn.scan_keys(range, limit).await.unwrap(), keys);
+    keys
 }
 
 pub async fn reads_see_puts_and_deletes(store: Arc<dyn Store>) {

@@ -3,7 +3,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::{Question, vocabulary, wildcard};
+use super::{Question, vocabulary};
 use crate::time;
 
 #[derive(Debug)]
@@ -111,7 +111,7 @@ impl Condition {
         }
         let passes = |value: &String| {
             let mut operands = self.operands.iter().filter_map(|operand| vocabulary::expand(operand, question.context));
-            operands.any(|operand| self.compare(value, &operand).unwrap_or(false)) != self.negated
+            operands.any(|operand| self.compare(value, &operand, question).unwrap_or(false)) != self.negated
         };
         match self.quantifier {
             Some(Quantifier::All) => values.iter().all(passes),
@@ -120,11 +120,13 @@ impl Condition {
         }
     }
 
-    fn compare(&self, value: &str, operand: &str) -> Option<bool> {
+    fn compare(&self, value: &str, operand: &str, question: &Question<'_>) -> Option<bool> {
         Some(match self.test {
             Test::Equals => value == operand,
-            Test::EqualsIgnoreCase => value.to_lowercase() == operand.to_lowercase(),
-            Test::Like => wildcard::matches(operand, value),
+            Test::EqualsIgnoreCase => {
+                value.chars().flat_map(char::to_lowercase).eq(operand.chars().flat_map(char::to_lowercase))
+            }
+            Test::Like => question.matches(operand, value),
             Test::Numeric(orders) => orders.contains(&value.parse::<f64>().ok()?.partial_cmp(&operand.parse().ok()?)?),
             Test::Date(orders) => orders.contains(&date(value)?.cmp(&date(operand)?)),
             Test::Bool | Test::Null => boolean(value)? == boolean(operand)?,

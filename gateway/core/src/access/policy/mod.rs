@@ -2,13 +2,19 @@
 
 mod condition;
 mod parse;
+mod unique_keys;
 mod vocabulary;
 mod wildcard;
 
+use std::cell::Cell;
+
 use self::condition::Condition;
-use self::wildcard::matches;
+
 use super::{Context, Target};
 use crate::model::UserId;
+
+/// Of wildcard matching in one decision: a millisecond, and a thousand times what real policies need.
+const MAX_STEPS: usize = 500_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Service {
@@ -71,13 +77,31 @@ pub struct Question<'a> {
     /// `bucket`, `bucket/key` or `topic`.
     pub resource: &'a str,
     pub target: Target<'a>,
+    steps: Cell<usize>,
+}
+
+impl<'a> Question<'a> {
+    pub fn new(
+        context: &'a Context,
+        action: &'static str,
+        tenant: &'a str,
+        resource: &'a str,
+        target: Target<'a>,
+    ) -> Self {
+        Self { context, action, tenant, resource, target, steps: Cell::new(MAX_STEPS) }
+    }
+
+    fn matches(&self, pattern: &str, text: &str) -> bool {
+        wildcard::matches_within(pattern, text, &self.steps)
+    }
 }
 
 impl Policy {
     pub(super) fn decide(&self, question: &Question<'_>) -> Option<Effect> {
         let mut effects = self.statements.iter().filter(|statement| statement.applies(question)).map(|s| s.effect);
-        let first = effects.next()?;
-        Some(effects.find(|effect| *effect == Effect::Deny).unwrap_or(first))
+        let decided = effects.next().map(|first| effects.find(|effect| *effect == Effect::Deny).unwrap_or(first));
+        // A pattern that was given up on may have been a Deny's.
+        if question.steps.get() == 0 { Some(Effect::Deny) } else { decided }
     }
 
     /// Whether it allows something to everyone, with no condition that narrows down who that is.
@@ -114,7 +138,8 @@ impl Principal {
 
 impl Resource {
     fn covers(&self, question: &Question<'_>) -> bool {
-        (self.tenant.is_empty() || matches(&self.tenant, question.tenant))
-            && vocabulary::expand(&self.name, question.context).is_some_and(|name| matches(&name, question.resource))
+        (self.tenant.is_empty() || question.matches(&self.tenant, question.tenant))
+            && vocabulary::expand(&self.name, question.context)
+                .is_some_and(|name| question.matches(&name, question.resource))
     }
 }

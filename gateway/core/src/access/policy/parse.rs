@@ -1,6 +1,7 @@
 use serde_json::{Map, Value};
 
 use super::condition::Condition;
+use super::unique_keys::UniqueKeys;
 use super::{Effect, Policy, Principal, Resource, Selection, Service, Statement, vocabulary, wildcard};
 use crate::Code;
 use crate::model::UserId;
@@ -22,7 +23,10 @@ impl Policy {
 }
 
 fn json(text: &str) -> Parsed<Value> {
-    serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(|error| format!("it is not JSON: {error}"))
+    let text = text.trim_start_matches('\u{feff}');
+    serde_json::from_str::<UniqueKeys>(text)
+        .and_then(|_| serde_json::from_str(text))
+        .map_err(|error| format!("bad JSON: {error}"))
 }
 
 fn document(text: &str, service: Service) -> Parsed<Policy> {

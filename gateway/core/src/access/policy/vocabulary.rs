@@ -18,9 +18,7 @@ const OTHER_S3_ACTIONS: &[&str] = &[
     "s3:GetEncryptionConfiguration",
     "s3:GetInventoryConfiguration",
     "s3:GetMetricsConfiguration",
-    "s3:GetObjectAttributes",
     "s3:GetObjectTorrent",
-    "s3:GetObjectVersionAttributes",
     "s3:GetObjectVersionForReplication",
     "s3:GetObjectVersionTorrent",
     "s3:GetReplicationConfiguration",
@@ -73,6 +71,7 @@ const CONDITION_KEYS: &[&str] = &[
     "s3:object-lock-legal-hold",
     "s3:object-lock-mode",
     "s3:object-lock-retain-until-date",
+    "s3:objectcreationoperation",
     "s3:prefix",
     "s3:requestobjecttagkeys",
     "s3:signatureversion",
@@ -131,6 +130,10 @@ pub fn values(key: &str, question: &Question<'_>) -> Vec<String> {
     let value = match key {
         "s3:requestobjecttagkeys" => return target.new_tags.iter().map(|(name, _)| name.clone()).collect(),
         "s3:prefix" if target.prefix.is_some() => target.prefix.map(str::to_owned),
+        "s3:versionid" => target.version.map(|id| id.to_string()),
+        "s3:object-lock-legal-hold" => target.new_legal_hold.map(|on| if on { "ON" } else { "OFF" }.to_owned()),
+        "s3:object-lock-mode" => target.new_retention.map(|new| format!("{:?}", new.mode).to_uppercase()),
+        "s3:object-lock-retain-until-date" => target.new_retention.map(|new| time::iso(new.until)),
         "aws:currenttime" => Some(time::iso(context.now())),
         "aws:epochtime" => Some((context.now() / 1000).to_string()),
         "aws:principalaccount" => user.map(|id| id.tenant.clone()),
@@ -140,7 +143,11 @@ pub fn values(key: &str, question: &Question<'_>) -> Vec<String> {
         "aws:sourceip" => context.facts.source_ip.map(|ip| ip.to_canonical().to_string()),
         "aws:userid" => user.map(ToString::to_string),
         "aws:username" => user.map(|id| id.uid.clone()),
-        _ => context.facts.values.iter().find(|(name, _)| name == key).map(|(_, value)| value.clone()),
+        _ => {
+            let own = context.facts.values.iter().map(|(name, value)| (&**name, value));
+            let mut all = target.upload_facts.iter().map(|(name, value)| (name.as_str(), value)).chain(own);
+            all.find(|(name, _)| *name == key).map(|(_, value)| value.clone())
+        }
     };
     value.into_iter().collect()
 }

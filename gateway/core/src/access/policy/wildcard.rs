@@ -1,8 +1,16 @@
-/// `*` stands for any text and `?` for one character. Takes at most pattern × text steps.
+use std::cell::Cell;
+
+/// `*` stands for any text and `?` for one character. It is for the program's own short texts.
 pub fn matches(pattern: &str, text: &str) -> bool {
+    matches_within(pattern, text, &Cell::new(usize::MAX))
+}
+
+/// Matching can take pattern × text steps. This counts them off, and gives up when none is left.
+pub fn matches_within(pattern: &str, text: &str, steps: &Cell<usize>) -> bool {
     let (mut pattern, mut text) = (pattern.chars(), text.chars());
     let mut last_star = None;
-    loop {
+    while let Some(left) = steps.get().checked_sub(1) {
+        steps.set(left);
         let mut rest = text.clone();
         match (pattern.next(), rest.next()) {
             (Some('*'), _) => last_star = Some((pattern.clone(), text.clone())),
@@ -17,6 +25,7 @@ pub fn matches(pattern: &str, text: &str) -> bool {
             }
         }
     }
+    false
 }
 
 #[cfg(test)]

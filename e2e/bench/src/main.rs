@@ -1,0 +1,159 @@
+//! Runs one load against any S3 endpoint, and prints its figures as JSON. `e2e/bench/run` drives it.
+
+mod client;
+mod webhook;
+mod wire;
+
+use std::cell::{Cell, RefCell};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+use clap::{Parser, ValueEnum};
+use futures::TryStreamExt;
+use futures::stream::FuturesUnordered;
+use serde_json::{Value, json};
+
+use crate::client::{Body, Client, Signer};
+use crate::webhook::Webhook;
+
+/// A full page of any server is longer than this.
+const SHORTEST_PAGE: u64 = 150_000;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Load {
+    Put,
+    Get,
+    /// Pages of 1,000, from random places
+    List,
+    /// The 16 top-level prefixes
+    ListPrefixes,
+    /// Only waits for --objects events
+    Receive,
+}
+
+#[derive(Parser)]
+struct Options {
+    load: Load,
+    #[arg(long)]
+    address: SocketAddr,
+    #[arg(long)]
+    bucket: String,
+    #[arg(long, env = "AWS_ACCESS_KEY_ID")]
+    access_key: String,
+    #[arg(long, env = "AWS_SECRET_ACCESS_KEY", hide_env_values = true)]
+    secret_key: String,
+    #[arg(long, default_value_t = 4096)]
+    size: u64,
+    #[arg(long, default_value_t = 64)]
+    connections: usize,
+    #[arg(long, default_value_t = 10)]
+    seconds: u64,
+    /// How many objects the bucket holds. PUT goes on from there
+    #[arg(long, default_value_t = 0)]
+    objects: u64,
+    /// Stop after this many requests
+    #[arg(long, default_value_t = u64::MAX)]
+    requests: u64,
+    /// Requests per second, in place of as many as possible
+    #[arg(long)]
+    rate: Option<f64>,
+    /// Receive an event for each PUT here
+    #[arg(long)]
+    webhook: Option<SocketAddr>,
+}
+
+/// Scattered, as real keys are, under 16 prefixes.
+fn key(number: u64) -> String {
+    let hash = number.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    format!("{:x}/{:015x}-{number}", hash >> 60, hash << 4 >> 4)
+}
+
+struct Run {
+    options: Options,
+    signer: Signer,
+    body: Body,
+    began: Instant,
+    issued: Cell<u64>,
+    /// Each request's number, start and end.
+    finished: RefCell<Vec<(u64, Instant, Instant)>>,
+}
+
+impl Run {
+    async fn connection(&self) -> anyhow::Result<()> {
+        let options = &self.options;
+        let (mut client, bucket) = (Client::connect(options.address, &self.signer).await?, &options.bucket);
+        while self.began.elapsed().as_secs() < options.seconds && self.issued.get() < options.requests {
+            let turn = self.issued.replace(self.issued.get() + 1);
+            if let Some(rate) = options.rate {
+                tokio::time::sleep_until((self.began + Duration::from_secs_f64(turn as f64 / rate)).into()).await;
+            }
+            let (number, start) = (options.objects + turn, Instant::now());
+            match options.load {
+                Load::Put => {
+                    _ = client.send("PUT", &format!("/{bucket}/{}", key(number)), "", Some(&self.body)).await?
+                }
+                Load::Get => {
+                    let path = format!("/{bucket}/{}", key(rand::random_range(0..options.objects.max(1))));
+                    ensure!(client.send("GET", &path, "", None).await? == options.size, "an object has another size");
+                }
+                Load::List => {
+                    let query =
+                        format!("list-type=2&start-after={:x}%2F{:x}", rand::random_range(0..8), rand::random::<u32>());
+                    ensure!(
+                        client.send("GET", &format!("/{bucket}"), &query, None).await? > SHORTEST_PAGE,
+                        "a page is not full"
+                    );
+                }
+                Load::ListPrefixes => {
+                    _ = client.send("GET", &format!("/{bucket}"), "delimiter=%2F&list-type=2", None).await?
+                }
+                Load::Receive => break,
+            }
+            self.finished.borrow_mut().push((number, start, Instant::now()));
+        }
+        Ok(())
+    }
+}
+
+fn percentiles(mut spans: Vec<Duration>) -> Value {
+    spans.sort_unstable();
+    let at =
+        |share: f64| spans.get((spans.len() as f64 * share) as usize).map_or(0.0, |span| span.as_secs_f64() * 1000.0);
+    json!({"p50": at(0.5), "p99": at(0.99)})
+}
+
+async fn measure(options: Options) -> anyhow::Result<Value> {
+    let webhook = match options.webhook {
+        Some(address) => Some(Webhook::listen(address).await?),
+        None => None,
+    };
+    let signer = Signer::new(&options.access_key, &options.secret_key);
+    let body = Body::new(if options.load == Load::Put { options.size } else { 0 });
+    let run = Run { options, signer, body, began: Instant::now(), issued: Cell::new(0), finished: RefCell::default() };
+    let connections = if run.options.load == Load::Receive { 0 } else { run.options.connections };
+    (0..connections).map(|_| run.connection()).collect::<FuturesUnordered<_>>().try_collect::<()>().await?;
+    let (ended, finished) = (Instant::now(), run.finished.take());
+    let mut figures = json!({
+        "requests": finished.len(),
+        "seconds": (ended - run.began).as_secs_f64(),
+        "latency_ms": percentiles(finished.iter().map(|(_, start, end)| *end - *start).collect()),
+    });
+    if let Some(webhook) = webhook {
+        let expected = if run.options.load == Load::Receive { run.options.objects as usize } else { finished.len() };
+        let arrivals = webhook.wait_for(expected).await;
+        let delays =
+            finished.iter().filter_map(|(number, _, end)| Some(arrivals.get(number)?.saturating_duration_since(*end)));
+        figures["events"] = json!(arrivals.len());
+        figures["event_delay_ms"] = percentiles(delays.collect());
+        figures["drain_seconds"] =
+            json!(arrivals.values().max().map_or(0.0, |last| last.saturating_duration_since(ended).as_secs_f64()));
+    }
+    Ok(figures)
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> anyhow::Result<()> {
+    println!("{}", tokio::task::LocalSet::new().run_until(measure(Options::parse())).await?);
+    Ok(())
+}

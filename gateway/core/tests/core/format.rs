@@ -1,0 +1,236 @@
+//! Data written in each released format must open, whole, in every later build. A fixture is never written again.
+
+use std::fmt::Write;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bucketbell_core::access::{AclRequest, CannedAcl};
+use bucketbell_core::blobs::BlobLocation;
+use bucketbell_core::buckets::{BucketChange, NewBucket};
+use bucketbell_core::delivery::SendError;
+use bucketbell_core::model::*;
+use bucketbell_core::objects::*;
+use bucketbell_core::{Code, Config, Node};
+use bucketbell_settings::{BucketSettings, Claim, RetentionMode, Versioning};
+use bucketbell_store::{EmbeddedStore, Mutation, Store};
+use serde_json::json;
+
+use crate::support::{Client, Receiver, name, within};
+
+const FORMAT_1: &str = include_str!("../fixtures/format-1.txt");
+const YEAR_2999: u64 = 32_472_144_000_000;
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A fixture is a data directory as text: `file <path> <length>`, then `<offset> <hex>` for all that is not zeros.
+fn unpack(fixture: &str, dir: &Path) {
+    for file in fixture.split("file ").skip(1) {
+        let mut lines = file.lines().map(|line| line.split_once(' ').unwrap());
+        let (path, length) = lines.next().unwrap();
+        let mut bytes = vec![0; length.parse().unwrap()];
+        for (offset, run) in lines {
+            hex::decode_to_slice(run, &mut bytes[offset.parse().unwrap()..][..run.len() / 2]).unwrap();
+        }
+        std::fs::create_dir_all(dir.join(path).parent().unwrap()).unwrap();
+        std::fs::write(dir.join(path), bytes).unwrap();
+    }
+}
+
+fn pack(root: &Path, path: &Path, fixture: &mut String) {
+    if path.is_dir() {
+        return path.read_dir().unwrap().for_each(|entry| pack(root, &entry.unwrap().path(), fixture));
+    }
+    let bytes = std::fs::read(path).unwrap();
+    writeln!(fixture, "file {} {}", path.strip_prefix(root).unwrap().display(), bytes.len()).unwrap();
+    for (index, run) in bytes.chunks(64).enumerate().filter(|(_, run)| run.iter().any(|byte| *byte != 0)) {
+        writeln!(fixture, "{} {}", index * 64, hex::encode(run)).unwrap();
+    }
+}
+
+async fn open(dir: &Path, receiver: Arc<Receiver>) -> bucketbell_core::Result<Arc<Node>> {
+    let store = Arc::new(EmbeddedStore::open(&dir.join("metadata.redb")).unwrap());
+    Node::open(store, &BlobLocation::Directory(dir.join("blobs")), receiver, Config::default()).await
+}
+
+fn large() -> Vec<u8> {
+    [b"first".as_slice(), &[0; 300_000], b"last"].concat()
+}
+
+fn settings() -> BucketSettings {
+    serde_json::from_value(json!({
+        "versioning": "Enabled",
+        "acl": "authenticated-read",
+        "policy": r#"{"Statement": {"Effect": "Allow", "Principal": "*", "Action": "s3:ListBucket", "Resource": "*"}}"#,
+        "objectLock": {"defaultRetention": {"mode": "GOVERNANCE", "days": 1}},
+        "lifecycle": [{"id": "old", "prefix": "tmp/", "tags": {"a": "b"}, "expirationDays": 3, "noncurrentDays": 2}],
+        "cors": [{"allowedOrigins": ["*"], "allowedMethods": ["GET"], "maxAgeSeconds": 5}],
+        "tags": {"team": "media"},
+    }))
+    .unwrap()
+}
+
+fn described() -> NewObject {
+    NewObject {
+        headers: vec![
+            ("content-type".into(), HeaderText("text/plain".into())),
+            ("x-amz-meta-é".into(), HeaderText(vec![0xe9])),
+        ],
+        tags: vec![("a".into(), "b".into())],
+        acl: AclRequest::Canned(CannedAcl::PublicRead),
+        retention: Some(Retention { mode: RetentionMode::Compliance, until: YEAR_2999 }),
+        legal_hold: Some(true),
+    }
+}
+
+async fn upload(client: &Client, key: &str, complete: bool) {
+    let (node, bucket, context) = (&client.node, &name("plain"), async || client.context().await.unwrap());
+    let plan = ChecksumPlan::new(Algorithm::Sha256, None).ok();
+    let id =
+        &node.create_upload(&context().await, bucket, key, &NewObject::default(), plan).await.unwrap().id.to_string();
+    node.upload_part(&context().await, UploadRef { bucket, key, id }, 3, Payload::of("part".into())).await.unwrap();
+    if complete {
+        finish(client, key, id).await;
+    }
+}
+
+async fn finish(client: &Client, key: &str, id: &str) {
+    let parts = vec![ListedPart { number: 3, etag: "f4c9385f1902f7334b00b9b4ecd164de".into(), checksum: None }];
+    let (context, at) = (client.context().await.unwrap(), UploadRef { bucket: &name("plain"), key, id });
+    client.node.complete_upload(&context, at, &Completion { parts, ..Completion::default() }).await.unwrap();
+}
+
+#[tokio::test]
+#[ignore = "writes the fixture of a new format to the file that BUCKETBELL_FIXTURE names"]
+async fn write_a_fixture() {
+    let (dir, receiver) = (tempfile::tempdir().unwrap(), Arc::<Receiver>::default());
+    *receiver.behaviour.lock() = Some(Box::new(|_| (Duration::ZERO, Err(SendError::Rejected("no".into())))));
+    let client = &Client::sign_up(open(dir.path(), receiver).await.unwrap(), "", "owner").await;
+    let (node, context) = (&client.node, async || client.context().await.unwrap());
+    let new = NewBucket { ownership: Some(Ownership::BucketOwnerPreferred), ..NewBucket::default() };
+    node.create_bucket(&context().await, &name("plain"), new).await.unwrap();
+    for (key, body) in [("large", large()), ("large", large()), ("empty", Vec::new()), ("small\0é", b"small".into())] {
+        client.put("plain", key, &body).await.unwrap();
+    }
+    let (new, unconditional) = (&NewObject::default(), &WriteConditions::default());
+    for position in [0, 2] {
+        node.append_object(
+            &context().await,
+            (&name("plain"), "log"),
+            position,
+            new,
+            unconditional,
+            Payload::of("ab".into()),
+        )
+        .await
+        .unwrap();
+    }
+    upload(client, "multipart", true).await;
+    upload(client, "unfinished", false).await;
+
+    client.create_bucket("versioned").await.unwrap();
+    client.put("versioned", "key", b"null").await.unwrap();
+    client.change("versioned", BucketChange::Versioning(Versioning::Enabled)).await.unwrap();
+    node.apply_bucket(&name("versioned"), &Claim { claimant: "me".into(), uid: "owner".into() }, None, &settings())
+        .await
+        .unwrap();
+    for (topic, attributes) in [
+        ("parked", [("OpaqueData", "mine"), ("retry_sleep_duration", "1")]),
+        ("dead", [("max_retries", "1"), ("format", "aws")]),
+    ] {
+        client.create_topic(topic, &attributes).await.unwrap();
+        client.subscribe("versioned", topic).await.unwrap();
+    }
+    let payload =
+        Payload { checksum: Some(ExpectedChecksum::computed(Algorithm::Crc32)), ..Payload::of("second".into()) };
+    node.put_object(&context().await, &name("versioned"), "key", &described(), unconditional, payload).await.unwrap();
+    let background = node.start();
+    assert!(within(PATIENCE, async || node.queue_stats(&name("dead")).await.unwrap().dead_letters == 1).await);
+    background.stop().await;
+    client.delete("versioned", "key", None).await.unwrap();
+
+    let mut fixture = String::new();
+    pack(dir.path(), dir.path(), &mut fixture);
+    std::fs::write(std::env::var("BUCKETBELL_FIXTURE").expect("BUCKETBELL_FIXTURE names the file to write"), fixture)
+        .unwrap();
+}
+
+async fn check_objects(client: &Client) {
+    let context = &client.context().await.unwrap();
+    let uploads = client.node.list_uploads(context, &name("plain"), &ListQuery::default()).await.unwrap().entries;
+    finish(client, "unfinished", &uploads[0].record.id.to_string()).await;
+    let expected = [
+        ("empty", &b""[..]),
+        ("large", &large()),
+        ("log", b"abab"),
+        ("multipart", b"part"),
+        ("small\0é", b"small"),
+        ("unfinished", b"part"),
+    ];
+    let listed: Vec<_> = client.versions("plain").await.unwrap().into_iter().map(|entry| entry.key).collect();
+    assert_eq!(listed, expected.map(|(key, _)| key));
+    for (key, body) in expected {
+        assert!(client.get("plain", key, None).await.unwrap().1 == body, "{key}");
+    }
+    assert_eq!(client.get("plain", "log", None).await.unwrap().0.kind, Kind::Appendable);
+
+    let versions = client.versions("versioned").await.unwrap();
+    assert_eq!(versions.iter().map(|entry| entry.record.is_marker()).collect::<Vec<_>>(), [true, false, false]);
+    assert_eq!(client.get("versioned", "key", Some(VersionId::Null)).await.unwrap().1, b"null");
+    let request = ReadRequest { version: Some(versions[1].record.version_id()), ..ReadRequest::default() };
+    let Version { properties, checksum, .. } =
+        client.node.read_object(context, &name("versioned"), "key", &request).await.unwrap().object.version;
+    let NewObject { headers, tags, retention, legal_hold, .. } = described();
+    let grants = vec![Grant { grantee: Grantee::Group(Group::AllUsers), permission: Permission::Read }, Grant::OWNER];
+    assert_eq!(properties, Properties { headers, tags, grants, retention, legal_hold });
+    assert_eq!(
+        checksum.map(|checksum| (checksum.algorithm, checksum.to_string())),
+        Some((Algorithm::Crc32, "th8RaQ==".into()))
+    );
+}
+
+#[tokio::test]
+async fn format_1_opens_whole() {
+    let (dir, receiver) = (tempfile::tempdir().unwrap(), Arc::<Receiver>::default());
+    unpack(FORMAT_1, dir.path());
+    let client = &Client { node: open(dir.path(), receiver.clone()).await.unwrap(), uid: "owner" };
+    let findings = client.node.check().await.unwrap();
+    assert_eq!((findings.versions, findings.blobs, findings.missing_count, findings.orphaned_count), (8, 6, 0, 0));
+    check_objects(client).await;
+    let bucket = client.node.bucket_by_name(&name("versioned")).await.unwrap();
+    assert_eq!((bucketbell_core::buckets::declared_settings(&bucket), bucket.claim.is_some()), (settings(), true));
+    assert_eq!(
+        client.node.bucket_by_name(&name("plain")).await.unwrap().ownership,
+        Some(Ownership::BucketOwnerPreferred)
+    );
+
+    // One event is parked, one is dead, and the last two are still in the outbox.
+    assert_eq!(client.node.replay_dead_letters(&name("dead")).await, Ok(1));
+    let _background = client.node.start();
+    assert!(within(PATIENCE, async || receiver.arrivals.lock().len() == 4).await);
+    let arrivals = receiver.arrivals.lock().clone();
+    let names = |topic| {
+        arrivals
+            .iter()
+            .filter(|arrival| arrival.topic == topic)
+            .map(|arrival| arrival.name.as_str())
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(names("parked"), ["ObjectCreated:Put", "ObjectRemoved:DeleteMarkerCreated"]);
+    assert_eq!(names("dead"), ["ObjectRemoved:DeleteMarkerCreated", "ObjectCreated:Put"]);
+}
+
+#[tokio::test]
+async fn a_newer_format_or_another_place_for_blobs_is_refused() {
+    let dir = tempfile::tempdir().unwrap();
+    unpack(FORMAT_1, dir.path());
+    let store = Arc::new(EmbeddedStore::open(&dir.path().join("metadata.redb")).unwrap());
+    let refusal = async |blobs| {
+        Node::open(store.clone(), &blobs, Arc::new(Receiver::default()), Config::default()).await.err().unwrap()
+    };
+    assert!(refusal(BlobLocation::Store).await.message.contains("--blobs"));
+    assert!(refusal(BlobLocation::Directory(dir.path().join("other"))).await.message.contains("store-id"));
+    let version_2 = b"\x02\x81\xa7version\x02".to_vec();
+    store.begin().await.unwrap().commit(vec![(b"F".to_vec(), Mutation::Put(version_2))]).await.unwrap();
+    let error = refusal(BlobLocation::Directory(dir.path().join("blobs"))).await;
+    assert!(error.code == Code::InvalidArgument && error.message.contains("format 2"), "{error}");
+}

@@ -1,0 +1,231 @@
+//! A store in memory with TiKV's rules, on Tokio's clock, that can be made to misbehave.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bucketbell_store::{Key, KeyRange, Mutation, Result, Store, StoreError, Timestamp, Transaction, Value};
+use parking_lot::Mutex;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use tokio::time::{Instant, sleep, sleep_until};
+
+const EPOCH_MILLIS: u64 = 1_800_000_000_000;
+
+/// A deliberate break of the store's contract, to show that a test can fail.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sabotage {
+    /// Now and then an outbox row is left out of its commit.
+    LoseOutboxRows,
+    /// Writing a lane's fence does not abort the lane.
+    IgnoreFences,
+}
+
+pub struct Cluster {
+    /// Each key's commits, oldest first.
+    history: BTreeMap<Key, Vec<(u64, Mutation)>>,
+    began: Instant,
+    clock: u64,
+    random: StdRng,
+    /// How far the store's clock is ahead of the gateways'.
+    pub skew: Duration,
+    /// The chance that a call goes wrong.
+    pub fault_rate: f64,
+    pub sabotage: Option<Sabotage>,
+    pub calls: u64,
+}
+
+fn visible(commits: &[(u64, Mutation)], at: u64) -> Option<Value> {
+    match commits.iter().rev().find(|(time, mutation)| *time < at && *mutation != Mutation::Lock) {
+        Some((_, Mutation::Put(value))) => Some(value.clone()),
+        _ => None,
+    }
+}
+
+impl Cluster {
+    pub fn new(seed: u64) -> Arc<Mutex<Self>> {
+        let (history, skew, random) = (BTreeMap::new(), Duration::ZERO, StdRng::seed_from_u64(seed));
+        Arc::new(Mutex::new(Self {
+            history,
+            began: Instant::now(),
+            clock: 0,
+            random,
+            skew,
+            fault_rate: 0.0,
+            sabotage: None,
+            calls: 0,
+        }))
+    }
+
+    fn tick(&mut self) -> u64 {
+        let now = Timestamp::from_millis(EPOCH_MILLIS + (self.began.elapsed() + self.skew).as_millis() as u64);
+        self.clock = now.0.max(self.clock + 1);
+        self.clock
+    }
+
+    fn goes_wrong(&mut self) -> bool {
+        self.random.random_bool(self.fault_rate)
+    }
+
+    fn apply(&mut self, started: u64, mutations: Vec<(Key, Mutation)>) -> Result<()> {
+        let is_checked = |key: &Key| self.sabotage != Some(Sabotage::IgnoreFences) || key[0] != b'f';
+        let is_newer = |key: &Key| {
+            self.history.get(key).and_then(|commits| commits.last()).is_some_and(|(time, _)| *time > started)
+        };
+        if mutations.iter().any(|(key, _)| is_checked(key) && is_newer(key)) {
+            return Err(StoreError::Conflict);
+        }
+        let time = self.tick();
+        for (key, mutation) in mutations {
+            if !(self.sabotage == Some(Sabotage::LoseOutboxRows) && key[0] == b'q' && self.random.random_bool(0.02)) {
+                self.history.entry(key).or_default().push((time, mutation));
+            }
+        }
+        Ok(())
+    }
+
+    /// How many rows there are now, by the first byte of their keys.
+    pub fn rows_by_table(&self) -> BTreeMap<char, usize> {
+        let mut counts = BTreeMap::new();
+        for (key, _) in self.history.iter().filter(|(_, commits)| visible(commits, u64::MAX).is_some()) {
+            *counts.entry(char::from(key[0])).or_default() += 1;
+        }
+        counts
+    }
+}
+
+/// One gateway's way to the cluster.
+#[derive(Clone)]
+pub struct Connection {
+    cluster: Arc<Mutex<Cluster>>,
+    state: Arc<Mutex<LinkState>>,
+}
+
+#[derive(Default)]
+struct LinkState {
+    frozen_until: Option<Instant>,
+    /// A freeze of this length begins inside the next commit.
+    freeze_in_commit: Option<Duration>,
+    dead: bool,
+}
+
+impl Connection {
+    pub fn new(cluster: &Arc<Mutex<Cluster>>) -> Self {
+        Self { cluster: cluster.clone(), state: Arc::default() }
+    }
+
+    pub fn freeze_in_commit(&self, span: Duration) {
+        self.state.lock().freeze_in_commit = Some(span);
+    }
+
+    pub fn kill(&self) {
+        self.state.lock().dead = true;
+    }
+
+    async fn travel(&self) -> Result<()> {
+        let latency = self.cluster.lock().random.random_range(0..3);
+        sleep(Duration::from_millis(latency)).await;
+        let frozen_until = self.state.lock().frozen_until;
+        if let Some(until) = frozen_until {
+            sleep_until(until).await;
+        }
+        let mut cluster = self.cluster.lock();
+        cluster.calls += 1;
+        // Reads far outnumber commits, so fewer of them fail.
+        match self.state.lock().dead || (cluster.goes_wrong() && cluster.random.random_bool(0.05)) {
+            true => Err(StoreError::Unavailable("injected".into())),
+            false => Ok(()),
+        }
+    }
+}
+
+#[async_trait]
+impl Store for Connection {
+    async fn begin(&self) -> Result<Arc<dyn Transaction>> {
+        self.travel().await?;
+        let started = self.cluster.lock().tick();
+        Ok(Arc::new(MemoryTransaction { connection: self.clone(), started }))
+    }
+
+    fn is_exclusive(&self) -> bool {
+        false
+    }
+
+    async fn collect_versions(&self, _: Timestamp) -> Result<()> {
+        self.travel().await
+    }
+}
+
+struct MemoryTransaction {
+    connection: Connection,
+    started: u64,
+}
+
+#[async_trait]
+impl Transaction for MemoryTransaction {
+    fn started(&self) -> Timestamp {
+        Timestamp(self.started)
+    }
+
+    async fn get(&self, key: &[u8]) -> Result<Option<Value>> {
+        Ok(self.get_many(&[key.to_vec()]).await?.remove(0))
+    }
+
+    async fn get_many(&self, keys: &[Key]) -> Result<Vec<Option<Value>>> {
+        if keys.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.connection.travel().await?;
+        let cluster = self.connection.cluster.lock();
+        Ok(keys.iter().map(|key| visible(cluster.history.get(key)?, self.started)).collect())
+    }
+
+    async fn scan(&self, range: KeyRange, limit: usize) -> Result<Vec<(Key, Value)>> {
+        if range.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.connection.travel().await?;
+        let cluster = self.connection.cluster.lock();
+        let rows = cluster
+            .history
+            .range(range)
+            .filter_map(|(key, commits)| visible(commits, self.started).map(|value| (key.clone(), value)));
+        Ok(rows.take(limit).collect())
+    }
+
+    async fn scan_keys(&self, range: KeyRange, limit: usize) -> Result<Vec<Key>> {
+        Ok(self.scan(range, limit).await?.into_iter().map(|(key, _)| key).collect())
+    }
+
+    async fn commit(&self, mutations: Vec<(Key, Mutation)>) -> Result<()> {
+        let Connection { cluster, state } = &self.connection;
+        let writes_object = mutations.iter().any(|(key, _)| key[0] == b'o');
+        let freeze = state.lock().freeze_in_commit.take_if(|_| writes_object);
+        if let Some(span) = freeze {
+            state.lock().frozen_until = Some(Instant::now() + span);
+        }
+        self.connection.travel().await?;
+        let (started, unknown) = (self.started, Err(StoreError::Unknown("injected".into())));
+        let outcome = {
+            let mut locked = cluster.lock();
+            match locked.goes_wrong().then(|| locked.random.random_range(0..4)) {
+                None => locked.apply(started, mutations),
+                Some(0) => Err(StoreError::Conflict),
+                Some(1) => unknown.clone(),
+                Some(2) => locked.apply(started, mutations).and(unknown.clone()),
+                Some(_) => {
+                    // The request is still on its way when the gateway gives up on it.
+                    let (cluster, delay) =
+                        (cluster.clone(), Duration::from_millis(1 << locked.random.random_range(0..13)));
+                    tokio::spawn(async move {
+                        sleep(delay).await;
+                        let _ = cluster.lock().apply(started, mutations);
+                    });
+                    unknown.clone()
+                }
+            }
+        };
+        self.connection.travel().await.map_or(unknown, |()| outcome)
+    }
+}

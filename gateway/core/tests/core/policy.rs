@@ -1,0 +1,90 @@
+//! Bucket policies, judged through the requests that they allow.
+
+use bucketbell_core::buckets::BucketChange;
+use bucketbell_core::{Code, Config, Result};
+use serde_json::{Value, json};
+
+use crate::support::Client;
+
+const ALLOW_ALL: &str = r#"{"Effect": "Allow", "Principal": "*", "Action": "s3:*", "Resource": "*"}"#;
+
+fn statement(changes: Value) -> Value {
+    let mut statement: Value = serde_json::from_str(ALLOW_ALL).unwrap();
+    for (name, value) in changes.as_object().unwrap() {
+        statement.as_object_mut().unwrap().remove(name.trim_start_matches("Not"));
+        statement[name] = value.clone();
+    }
+    statement
+}
+
+async fn set_policy(owner: &Client, statements: Vec<Value>) -> Result<()> {
+    owner.change("bucket", BucketChange::Policy(Some(json!({"Statement": statements}).to_string()))).await
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_element_decides_as_on_aws() {
+    let (owner, ..) = Client::in_memory(Config::default()).await;
+    let fred = Client::sign_up(owner.node.clone(), "team", "fred").await;
+    owner.create_bucket("bucket").await.unwrap();
+    owner.put("bucket", "home/fred/notes", b"x").await.unwrap();
+    let cases = [
+        (json!({}), true),
+        (json!({"Principal": {"AWS": "arn:aws:iam::team:user/fred"}}), true),
+        (json!({"Principal": {"AWS": "arn:aws:iam:::user/fred"}}), false),
+        (json!({"Principal": {"AWS": "arn:aws:iam::team:user/fred:phone"}}), false),
+        (json!({"Principal": {"AWS": ["other", "arn:aws:iam::team:root"]}}), true),
+        (json!({"Action": "S3:get*"}), true),
+        (json!({"NotAction": "s3:GetObject"}), false),
+        (json!({"Resource": "arn:aws:s3:::bucket"}), false),
+        (json!({"Resource": "arn:aws:s3::team:bucket/*"}), false),
+        (json!({"Resource": "arn:aws:s3:::bucket/home/${aws:username}/*"}), true),
+        (json!({"NotResource": "arn:aws:s3:::bucket/home/*"}), false),
+        (json!({"Condition": {"Bool": {"aws:SecureTransport": true}}}), false),
+        (json!({"Condition": {"StringEquals": {"aws:Referer": "x"}}}), false),
+        (json!({"Condition": {"StringNotEquals": {"aws:Referer": "x"}}}), true),
+        (json!({"Condition": {"StringLikeIfExists": {"aws:Referer": "x"}}}), true),
+        (json!({"Condition": {"Null": {"s3:ExistingObjectTag/a": "true"}}}), true),
+        (json!({"Condition": {"DateLessThan": {"aws:CurrentTime": "2020-01-01T00:00:00Z"}}}), false),
+        (
+            json!({"Condition": {"NumericGreaterThan": {"aws:EpochTime": 5}, "StringLike": {"aws:username": "f?e*"}}}),
+            true,
+        ),
+        (json!({"Condition": {"ForAnyValue:StringEquals": {"s3:RequestObjectTagKeys": "a"}}}), false),
+    ];
+    for (changes, applies) in cases {
+        let mut deny = statement(changes.clone());
+        deny["Effect"] = "Deny".into();
+        for (statements, allowed) in
+            [(vec![statement(changes.clone())], applies), (vec![statement(json!({})), deny], !applies)]
+        {
+            set_policy(&owner, statements).await.unwrap();
+            let outcome = fred.get("bucket", "home/fred/notes", None).await.map(drop).map_err(|error| error.code);
+            assert_eq!(outcome, if allowed { Ok(()) } else { Err(Code::AccessDenied) }, "{changes}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_would_be_misread_is_refused_by_name() {
+    let (owner, ..) = Client::in_memory(Config::default()).await;
+    owner.create_bucket("bucket").await.unwrap();
+    let cases = [
+        (json!({"Action": "s3:GetObjekt"}), "GetObjekt"),
+        (json!({"Conditions": {}}), "Conditions"),
+        (json!({"Principal": {"Service": "s3.amazonaws.com"}}), "Service"),
+        (json!({"Resource": "bucket/*"}), "bucket/*"),
+        (json!({"Condition": {"StringEqual": {"aws:Referer": "x"}}}), "StringEqual"),
+        (json!({"Condition": {"StringEquals": {"aws:SourceVpc": "x"}}}), "SourceVpc"),
+        (json!({"Condition": {"IpAddress": {"aws:SourceIp": "10.0.0.0/33"}}}), "/33"),
+    ];
+    for (changes, cause) in cases {
+        let error = set_policy(&owner, vec![statement(changes)]).await.unwrap_err();
+        assert!(error.code == Code::MalformedPolicy && error.message.contains(cause), "{error}");
+    }
+    let twice = format!(
+        r#"{{"Statement": {}, "Condition": {{"Bool": {{}}, "Bool": {{}}}}}}}}"#,
+        ALLOW_ALL.trim_end_matches('}')
+    );
+    let error = owner.change("bucket", BucketChange::Policy(Some(twice))).await.unwrap_err();
+    assert!(error.message.contains("Bool"), "{error}");
+}

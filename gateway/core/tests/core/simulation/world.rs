@@ -1,0 +1,145 @@
+//! The gateways, and what is done to them.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bucketbell_core::blobs::BlobLocation;
+use bucketbell_core::delivery::SendError;
+use bucketbell_core::{Background, Code, Config, Node, Result};
+use parking_lot::Mutex;
+use rand::distr::uniform::{SampleRange, SampleUniform};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+
+use crate::memory_store::{Cluster, Connection, Sabotage};
+use crate::support::{Arrival, Client, Receiver};
+
+pub const POISON: &str = "key-0";
+const GATEWAYS: usize = 3;
+
+struct Gateway {
+    client: Client,
+    connection: Connection,
+    background: Background,
+    crashed: CancellationToken,
+}
+
+pub struct World {
+    pub cluster: Arc<Mutex<Cluster>>,
+    pub receiver: Arc<Receiver>,
+    random: RefCell<StdRng>,
+    gateways: RefCell<Vec<Gateway>>,
+}
+
+fn reject_poison(arrival: &Arrival) -> std::result::Result<(), SendError> {
+    if arrival.key == POISON { Err(SendError::Rejected("poison".into())) } else { Ok(()) }
+}
+
+impl World {
+    pub async fn new(seed: u64) -> Self {
+        let random = RefCell::new(StdRng::seed_from_u64(seed));
+        let world =
+            Self { cluster: Cluster::new(seed), receiver: Arc::default(), random, gateways: RefCell::default() };
+        for _ in 0..GATEWAYS {
+            world.start_gateway().await;
+        }
+        Client::sign_up(world.any_client().node, "", "owner").await;
+        world
+    }
+
+    pub fn pick<T: SampleUniform>(&self, range: impl SampleRange<T>) -> T {
+        self.random.borrow_mut().random_range(range)
+    }
+
+    async fn start_gateway(&self) {
+        let connection = Connection::new(&self.cluster);
+        let queue_limit = if self.pick(0..3) == 0 { 30 } else { 10_000 };
+        let node = loop {
+            let config = Config {
+                seed: Some(self.pick(0..u64::MAX)),
+                queue_limit,
+                blob_grace: Duration::from_secs(120),
+                ..Config::default()
+            };
+            if let Ok(node) =
+                Node::open(Arc::new(connection.clone()), &BlobLocation::Store, self.receiver.clone(), config).await
+            {
+                break node;
+            }
+        };
+        let (background, crashed) = (node.start(), CancellationToken::new());
+        self.gateways.borrow_mut().push(Gateway {
+            client: Client { node, uid: "owner" },
+            connection,
+            background,
+            crashed,
+        });
+    }
+
+    fn any_gateway<T>(&self, take: impl FnOnce(&Gateway) -> T) -> T {
+        let gateways = self.gateways.borrow();
+        take(&gateways[self.pick(0..gateways.len())])
+    }
+
+    pub fn any_client(&self) -> Client {
+        self.any_gateway(|gateway| gateway.client.clone())
+    }
+
+    /// A request through any gateway, which ends wherever it has got to if that gateway crashes.
+    pub async fn request<T>(&self, call: impl AsyncFnOnce(Client) -> Result<T>) -> Result<T> {
+        let (client, crashed) = self.any_gateway(|gateway| (gateway.client.clone(), gateway.crashed.clone()));
+        crashed
+            .run_until_cancelled(call(client))
+            .await
+            .unwrap_or_else(|| Err(Code::ServiceUnavailable.because("crashed")))
+    }
+
+    pub fn begin_faults(&self, sabotage: Option<Sabotage>) {
+        let mut cluster = self.cluster.lock();
+        (cluster.fault_rate, cluster.sabotage) = (self.pick(0.0..0.15), sabotage);
+        let (mut random, trouble) = (StdRng::seed_from_u64(self.pick(0..u64::MAX)), self.pick(0.0..0.5));
+        *self.receiver.behaviour.lock() =
+            Some(Box::new(move |arrival| match random.random_bool(trouble).then(|| random.random_range(0..5)) {
+                None => (Duration::from_millis(random.random_range(0..10)), reject_poison(arrival)),
+                Some(0) => (Duration::from_millis(random.random_range(0..3000)), reject_poison(arrival)),
+                Some(1 | 2) => (Duration::ZERO, Err(SendError::Unreachable("down".into()))),
+                Some(_) => (Duration::from_millis(5), Err(SendError::Rejected("busy".into()))),
+            }));
+    }
+
+    /// The poison key is still rejected.
+    pub fn end_faults(&self) {
+        self.cluster.lock().fault_rate = 0.0;
+        *self.receiver.behaviour.lock() = Some(Box::new(|arrival| (Duration::ZERO, reject_poison(arrival))));
+    }
+
+    pub async fn storm(&self, span: Duration) {
+        let end = Instant::now() + span;
+        while Instant::now() < end {
+            sleep(Duration::from_millis(self.pick(0..3000))).await;
+            let victim = self.pick(0..GATEWAYS);
+            match self.pick(0..7) {
+                0 | 1 => {
+                    let crashed = self.gateways.borrow_mut().remove(victim);
+                    crashed.connection.kill();
+                    crashed.crashed.cancel();
+                }
+                2 => {
+                    let stopped = self.gateways.borrow_mut().remove(victim);
+                    tokio::spawn(stopped.background.stop());
+                }
+                // Up to a minute: past its leases, and past the life of its fences.
+                3..6 => self.gateways.borrow()[victim]
+                    .connection
+                    .freeze_in_commit(Duration::from_millis(1 << self.pick(9..17))),
+                _ => self.cluster.lock().skew += Duration::from_millis(self.pick(0..10_000)),
+            }
+            if self.gateways.borrow().len() < GATEWAYS {
+                self.start_gateway().await;
+            }
+        }
+    }
+}

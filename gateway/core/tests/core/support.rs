@@ -1,0 +1,178 @@
+//! A user and an endpoint, for driving the services without HTTP.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bucketbell_core::access::Context;
+use bucketbell_core::blobs::BlobLocation;
+use bucketbell_core::buckets::{BucketChange, NewBucket, RuleRequest, RulesRequest};
+use bucketbell_core::delivery::{Message, SendError, Transport};
+use bucketbell_core::model::{Name, Owner, Summary, UserId, VersionId};
+use bucketbell_core::objects::{
+    DeleteRequest, Deleted, Entry, ListQuery, NewObject, Payload, ReadRequest, WriteConditions,
+};
+use bucketbell_core::topics::Endpoint;
+use bucketbell_core::users::NewKey;
+use bucketbell_core::{Config, Node, Result};
+use bucketbell_store::Store;
+use futures::TryStreamExt;
+use parking_lot::Mutex;
+use serde_json::Value;
+
+use crate::memory_store::{Cluster, Connection};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Arrival {
+    pub topic: String,
+    pub bucket: String,
+    pub key: String,
+    pub name: String,
+    pub sequencer: u64,
+}
+
+impl Arrival {
+    pub fn parse(topic: &str, body: &[u8]) -> Self {
+        let record = &serde_json::from_slice::<Value>(body).unwrap()["Records"][0];
+        let text = |pointer: &str| record.pointer(pointer).unwrap().as_str().unwrap().to_owned();
+        let sequencer = u64::from_str_radix(&text("/s3/object/sequencer"), 16).unwrap();
+        Self {
+            topic: topic.into(),
+            bucket: text("/s3/bucket/name"),
+            key: text("/s3/object/key"),
+            name: text("/eventName"),
+            sequencer,
+        }
+    }
+}
+
+/// How long an endpoint takes over an event, and what it says.
+pub type Behaviour = Box<dyn FnMut(&Arrival) -> (Duration, std::result::Result<(), SendError>) + Send>;
+
+#[derive(Default)]
+pub struct Receiver {
+    pub behaviour: Mutex<Option<Behaviour>>,
+    pub attempts: Mutex<Vec<Arrival>>,
+    pub arrivals: Mutex<Vec<Arrival>>,
+}
+
+#[async_trait]
+impl Transport for Receiver {
+    fn check(&self, _: &Endpoint) -> std::result::Result<(), String> {
+        Ok(())
+    }
+
+    async fn send(&self, _: &Arc<Endpoint>, message: Message) -> std::result::Result<(), SendError> {
+        let arrival = Arrival::parse(&message.destination, &message.body);
+        self.attempts.lock().push(arrival.clone());
+        let (delay, outcome) =
+            self.behaviour.lock().as_mut().map_or((Duration::ZERO, Ok(())), |behaviour| behaviour(&arrival));
+        tokio::time::sleep(delay).await;
+        self.arrivals.lock().extend(outcome.is_ok().then_some(arrival));
+        outcome
+    }
+}
+
+pub fn name(text: &str) -> Name {
+    Name::new("", text)
+}
+
+#[derive(Clone)]
+pub struct Client {
+    pub node: Arc<Node>,
+    pub uid: &'static str,
+}
+
+impl Client {
+    /// The user `owner` on a new gateway.
+    pub async fn open(store: Arc<dyn Store>, blobs: BlobLocation, receiver: Arc<Receiver>, config: Config) -> Self {
+        Self::sign_up(Node::open(store, &blobs, receiver, config).await.unwrap(), "", "owner").await
+    }
+
+    pub async fn in_memory(config: Config) -> (Self, Arc<Receiver>, Arc<Mutex<Cluster>>) {
+        let (receiver, cluster) = (Arc::<Receiver>::default(), Cluster::new(0));
+        (
+            Self::open(Arc::new(Connection::new(&cluster)), BlobLocation::Store, receiver.clone(), config).await,
+            receiver,
+            cluster,
+        )
+    }
+
+    pub async fn sign_up(node: Arc<Node>, tenant: &str, uid: &'static str) -> Self {
+        let identity = Owner { id: UserId::new(tenant, uid), display_name: uid.into() };
+        node.create_user(identity, "", NewKey { id: Some(uid.into()), ..NewKey::default() }).await.unwrap();
+        Self { node, uid }
+    }
+
+    pub async fn context_for(&self, bucket: Option<&str>, key: Option<&str>) -> Result<Context> {
+        let mut context = self.node.context("request".into(), [Some(self.uid), bucket, key]).await?;
+        context.signer = Some(context.access_key(self.uid).await?);
+        Ok(context)
+    }
+
+    pub async fn context(&self) -> Result<Context> {
+        self.context_for(None, None).await
+    }
+
+    pub async fn create_bucket(&self, bucket: &str) -> Result<()> {
+        self.node.create_bucket(&self.context().await?, &name(bucket), NewBucket::default()).await
+    }
+
+    pub async fn change(&self, bucket: &str, change: BucketChange) -> Result<()> {
+        self.node.change_bucket(&self.context().await?, &name(bucket), change).await
+    }
+
+    pub async fn create_topic(&self, topic: &str, attributes: &[(&str, &str)]) -> Result<()> {
+        let base = [("push-endpoint", "http://127.0.0.1:1"), ("persistent", "true")];
+        let attributes =
+            base.iter().chain(attributes).map(|(name, value)| ((*name).to_owned(), (*value).into())).collect();
+        self.node.create_topic(&self.context().await?, topic, attributes).await.map(drop)
+    }
+
+    pub async fn subscribe(&self, bucket: &str, topic: &str) -> Result<()> {
+        let rule =
+            RuleRequest { id: Some(topic.into()), topic: name(topic).topic_arn("default"), ..RuleRequest::default() };
+        self.node
+            .put_rules(&self.context().await?, &name(bucket), RulesRequest { rules: vec![rule], skip_test_event: true })
+            .await
+    }
+
+    pub async fn put_if(&self, bucket: &str, key: &str, body: &[u8], conditions: WriteConditions) -> Result<Summary> {
+        let (context, payload) = (self.context_for(Some(bucket), Some(key)).await?, Payload::of(body.to_vec().into()));
+        let object =
+            self.node.put_object(&context, &name(bucket), key, &NewObject::default(), &conditions, payload).await?;
+        Ok(object.version.summary)
+    }
+
+    pub async fn put(&self, bucket: &str, key: &str, body: &[u8]) -> Result<Summary> {
+        self.put_if(bucket, key, body, WriteConditions::default()).await
+    }
+
+    pub async fn get(&self, bucket: &str, key: &str, version: Option<VersionId>) -> Result<(Summary, Vec<u8>)> {
+        let (context, request) =
+            (self.context_for(Some(bucket), Some(key)).await?, ReadRequest { version, ..ReadRequest::default() });
+        let download = self.node.read_object(&context, &name(bucket), key, &request).await?;
+        Ok((download.object.version.summary, download.bytes.try_collect::<Vec<_>>().await?.concat()))
+    }
+
+    pub async fn delete(&self, bucket: &str, key: &str, version: Option<VersionId>) -> Result<Deleted> {
+        let request = DeleteRequest { key: key.into(), version, ..DeleteRequest::default() };
+        self.node.delete_object(&self.context().await?, &name(bucket), &request).await
+    }
+
+    pub async fn versions(&self, bucket: &str) -> Result<Vec<Entry<Summary>>> {
+        let listing = self.node.list_versions(&self.context().await?, &name(bucket), &ListQuery::default()).await?;
+        assert!(listing.next.is_none());
+        Ok(listing.entries)
+    }
+}
+
+/// Polls until `done` holds, and tells whether it did within `limit`.
+pub async fn within(limit: Duration, mut done: impl AsyncFnMut() -> bool) -> bool {
+    let poll = async {
+        while !done().await {
+            tokio::time::sleep(Duration::from_millis(250)).await;
+        }
+    };
+    tokio::time::timeout(limit, poll).await.is_ok()
+}

@@ -1,0 +1,1 @@
+<AccessControlPolicy xmlns="http://s3.amazonaws.com/doc/2006-03-01/"><Owner><ID>team$owner</ID></Owner><AccessControlList><Grant><Grantee xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type="CanonicalUser"><ID>team$owner</ID></Grantee><Permission>READ</Permission></Grant></AccessControlList></AccessControlPolicy>

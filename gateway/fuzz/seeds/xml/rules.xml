@@ -1,0 +1,1 @@
+<NotificationConfiguration xmlns="http://s3.amazonaws.com/doc/2006-03-01/"><TopicConfiguration><Id>new</Id><Topic>arn:aws:sns:default:team:topic</Topic><Event>s3:ObjectCreated:Put</Event><Filter><S3Key><FilterRule><Name>suffix</Name><Value> é.jpg</Value></FilterRule></S3Key></Filter></TopicConfiguration></NotificationConfiguration>
