@@ -17,7 +17,7 @@ from botocore.config import Config
 from harness.gateway import ROOT, Gateway
 from harness.kube import CHART, Kube, Manifest, manifest, samples, secret
 from harness.kube_cluster import Cluster
-from harness.process import Argument, Process, unique
+from harness.process import Argument, Process, run, unique
 from harness.tools import gateway_binary, operator_binary
 
 if TYPE_CHECKING:
@@ -74,6 +74,14 @@ def chart_rights(kube: Kube) -> Iterator[None]:
         yield
     finally:
         kube.helm("uninstall", "bucketbell", "-n", SYSTEM, "--no-hooks")
+
+
+def delete_all_resources(kube: Kube) -> None:
+    """For when no operator runs, so that the next one starts with nothing."""
+    run(operator_binary(), "release-finalizers", env=kube.env)
+    for kind in ("ObjectGateway", "BucketNotification", "Bucket", "Topic"):
+        for namespace in {each["metadata"].get("namespace", "") for each in kube.items(kind)}:
+            kube.call("DELETE", kube.path(kind, namespace))
 
 
 def gateway_with_cluster_dns(cluster: Cluster, folder: Path, *flags: Argument) -> Gateway:

@@ -4,7 +4,7 @@ import pytest
 
 from harness.kube import manifest
 from harness.kube_release import Release
-from harness.kube_stack import SYSTEM
+from harness.kube_stack import SYSTEM, delete_all_resources
 from harness.webhook import Webhook
 
 
@@ -16,6 +16,8 @@ def system(kube):
     kube.apply(namespace)
     yield
     kube.delete(namespace)
+    delete_all_resources(kube)
+    kube.gone(namespace, timeout=300)
 
 
 @pytest.fixture(scope="module")

@@ -4,10 +4,8 @@ import contextlib
 
 import pytest
 
-from harness.kube_stack import Operator, chart_rights, external_gateway, gateway_with_cluster_dns
-from harness.process import run
+from harness.kube_stack import Operator, chart_rights, delete_all_resources, external_gateway, gateway_with_cluster_dns
 from harness.tikv import pd_flags
-from harness.tools import operator_binary
 from harness.user import User
 
 # No resync happens during a test, so whatever converges does so because the operator was told of a change.
@@ -34,10 +32,7 @@ def operator(kube, gateways, tmp_path_factory):
                 kube.ready(default)
                 yield started
         finally:
-            run(operator_binary(), "release-finalizers", env=kube.env)
-            for kind in ("ObjectGateway", "BucketNotification", "Bucket", "Topic"):
-                for namespace in {each["metadata"].get("namespace", "") for each in kube.items(kind)}:
-                    kube.call("DELETE", kube.path(kind, namespace))
+            delete_all_resources(kube)
 
 
 @pytest.fixture
