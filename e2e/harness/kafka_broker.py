@@ -25,7 +25,7 @@ def unsigned_token(subject: str, lifetime: int = 3600) -> str:
     return "".join(base64.urlsafe_b64encode(json.dumps(part).encode()).decode().rstrip("=") + "." for part in parts)
 
 
-def _jars() -> Path:
+def jars() -> Path:
     pom = E2E / "kafka-broker/pom.xml"
     goal = "dependency:copy-dependencies"
     return cached("kafka", [pom], lambda to: run("mvn", "-q", "-f", pom, goal, f"-DoutputDirectory={to}", timeout=900))
@@ -50,7 +50,7 @@ class Kafka:
         self._bootstrap = f"127.0.0.1:{self.ports['PLAINTEXT']}"
         self._java: list[Argument] = ["java", "-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
         self._java += ["-Djava.net.preferIPv4Stack=true", f"-Djava.security.krb5.conf={kdc.config}"]
-        self._java += ["-cp", f"{_jars()}/*"]
+        self._java += ["-cp", f"{jars()}/*"]
         self._configure(tls, kdc)
         users = [f"--add-scram={mechanism}=[name={USER},password={PASSWORD}]" for mechanism in SCRAM]
         run(*self._java, "kafka.tools.StorageTool", "format", "-c", self._config, "-t", "A" * 21 + "Q", *users)

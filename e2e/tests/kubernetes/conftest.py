@@ -12,7 +12,7 @@ from harness.tikv import Tikv
 @pytest.fixture(scope="package")
 def cluster(request, tmp_path_factory):
     if request.config.getoption("--full"):
-        kafka_broker._jars()  # Nothing can be downloaded from the cluster's network.
+        kafka_broker.jars()  # Nothing can be downloaded from the cluster's network.
     with start_cluster(tmp_path_factory.mktemp("cluster")) as started:
         yield started
 
