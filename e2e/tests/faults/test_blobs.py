@@ -1,0 +1,193 @@
+"""Where object bytes live: the three kinds of --blobs, damage, a full disk, and backups."""
+
+import json
+import os
+import random
+import re
+import shutil
+
+import pytest
+import urllib3
+
+from harness.gateway import Gateway
+from harness.process import run, wait_for
+from harness.user import User
+
+MIB = 1 << 20
+
+
+def files_in(folder):
+    return [path for path in folder.rglob("*") if path.is_file() and path.stat().st_size > 100_000]
+
+
+def check(gateway):
+    return json.loads(gateway.command("check").stdout)
+
+
+def fails_visibly(read):
+    """With an error status, or with a body that breaks off."""
+    try:
+        return read().status >= 500
+    except urllib3.exceptions.ProtocolError:
+        return True
+
+
+@pytest.fixture(params=["directory", "store", "remote"])
+def blobs(request, launch, tmp_path):
+    """The value of --blobs, its environment, and a count of the blobs there where one can look."""
+    if request.param == "directory":
+        return tmp_path / "blobs", {}, lambda: len(files_in(tmp_path / "blobs"))
+    if request.param == "store":
+        return "store", {}, None
+    backend = User.create(launch())
+    bucket = backend.bucket()
+    env = backend.gateway.client_env(backend.keys) | {"AWS_ALLOW_HTTP": "true"}
+    return f"s3://{bucket}/prefix", env, lambda: len(backend.keys_in(bucket))
+
+
+def test_each_kind_keeps_bytes_and_collects_garbage(store, blobs, launch):
+    place, env, count = blobs
+    gateway = launch(*store, "--blobs", place, "--blob-grace-seconds", 1, env=env)
+    user = User.create(gateway)
+    bucket, parts = user.bucket(), [random.randbytes(size) for size in (5 * MIB + 3, MIB)]
+    whole = b"".join(parts)
+    user.put(bucket, "single", random.randbytes(MIB)).ok()
+    user.put(bucket, "single", whole).ok()
+    upload = {"Bucket": bucket, "Key": "parts"}
+    upload["UploadId"] = user.s3.create_multipart_upload(**upload)["UploadId"]
+    etags = [user.s3.upload_part(**upload, PartNumber=n, Body=part)["ETag"] for n, part in enumerate(parts, 1)]
+    listed = [{"PartNumber": number, "ETag": etag} for number, etag in enumerate(etags, 1)]
+    user.s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": listed})
+    user.s3.copy_object(Bucket=bucket, Key="copy", CopySource=f"{bucket}/parts")
+    user.wire.request("DELETE", f"/{bucket}/parts").ok()
+
+    gateway.crash()
+    for key in ("single", "copy"):
+        assert user.get(bucket, key).body == whole
+        across = user.wire.request("GET", f"/{bucket}/{key}", headers={"range": f"bytes={5 * MIB}-{5 * MIB + 9}"})
+        assert across.body == whole[5 * MIB :][:10]
+    report = check(gateway)
+    assert (report["missing_count"], report["orphaned_count"], report["versions_checked"]) == (0, 0, 2)
+
+    assert count is None or count() > 0
+    user.wire.request("DELETE", f"/{bucket}/single").ok()
+    user.wire.request("DELETE", f"/{bucket}/copy").ok()
+    wait_for(lambda: (count() if count else check(gateway)["blobs_checked"]) == 0, "the blobs to go", timeout=60)
+
+
+def test_a_gateway_that_disagrees_about_blobs_refuses_to_start(store, launch, tmp_path):
+    gateway = launch(*store, "--blobs", tmp_path / "blobs")
+    gateway.process.stop()
+    gateway.flags[-1] = "store"
+    with pytest.raises(AssertionError, match=r"(?s)the process ended.*--blobs"):
+        gateway.start()
+
+
+def test_a_reader_in_progress_outlives_an_overwrite(user, bucket):
+    old = random.randbytes(16 * MIB)
+    user.put(bucket, "key", old).ok()
+    stream = user.s3.get_object(Bucket=bucket, Key="key")["Body"]
+    start = stream.read(10)
+    user.put(bucket, "key", b"new").ok()
+    assert start + stream.read() == old
+
+
+@pytest.mark.parametrize("damage", ["altered", "truncated", "removed"])
+def test_a_damaged_blob_is_an_error_never_wrong_bytes(launch, damage):
+    gateway = launch()
+    user = User.create(gateway)
+    bucket, body = user.bucket(), random.randbytes(3 * MIB)
+    user.put(bucket, "victim", body).ok()
+    (blob,) = files_in(gateway.data_dir / "blobs")
+    user.put(bucket, "bystander", body).ok()
+    content = bytearray(blob.read_bytes())
+    content[2 * MIB] ^= 1
+    if damage == "removed":
+        blob.unlink()
+    else:
+        blob.write_bytes(content if damage == "altered" else content[:MIB])
+
+    near = {"range": f"bytes={2 * MIB - 20_000}-{2 * MIB + 20_000}"}
+    assert fails_visibly(lambda: user.get(bucket, "victim"))
+    assert fails_visibly(lambda: user.wire.request("GET", f"/{bucket}/victim", headers=near))
+    copied = user.put(bucket, "copy", b"", {"x-amz-copy-source": f"{bucket}/victim"})
+    assert copied.status >= 500 or fails_visibly(lambda: user.get(bucket, "copy"))
+    assert user.get(bucket, "bystander").body == body
+    if damage != "altered":
+        assert gateway.command("check").returncode != 0
+        assert any("victim" in entry for entry in check(gateway)["missing"])
+
+
+def test_check_reports_an_orphan(launch):
+    gateway = launch()
+    user = User.create(gateway)
+    user.put(user.bucket(), "key", bytes(MIB)).ok()
+    (blob,) = files_in(gateway.data_dir / "blobs")
+    orphan = blob.with_name(blob.name[:-1] + ("0" if blob.name[-1] != "0" else "1"))
+    shutil.copy(blob, orphan)
+    report = check(gateway)
+    assert (report["missing_count"], report["orphaned_count"]) == (0, 1)
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    if os.geteuid() != 0:
+        pytest.skip("mounting a small file system needs root")
+    (tmp_path / "data").mkdir()
+    run("mount", "-t", "tmpfs", "-o", "size=48m", "tmpfs", tmp_path / "data")
+    yield tmp_path / "data"
+    run("umount", tmp_path / "data")
+
+
+@pytest.mark.parametrize("size", [8_000, MIB], ids=["metadata", "blobs"])
+def test_a_full_disk_refuses_writes_serves_reads_and_loses_nothing(small_disk, webhook, size):
+    with Gateway(small_disk.parent) as gateway:
+        user = User.create(gateway)
+        bucket, topic = user.notifying_bucket(webhook.url, {"persistent": True})
+        ballast = small_disk / "ballast"
+        ballast.write_bytes(bytes(shutil.disk_usage(small_disk).free - 8 * MIB))
+        stored = {}
+        for number in range(10_000):
+            key, body = f"key-{number:05}", random.randbytes(size)
+            if (reply := user.put(bucket, key, body)).status != 200:
+                break
+            stored[key] = body
+        assert reply.status == 507
+        assert re.search("full|space", reply.texts("Message")[0])
+
+        def verify():
+            assert user.keys_in(bucket) == sorted(stored)
+            assert all(user.get(bucket, key).body == body for key, body in stored.items())
+
+        assert stored
+        verify()
+        ballast.unlink()
+        wait_for(lambda: user.put(bucket, "recovered", b"data").status == 200, "writes to work again")
+        stored["recovered"] = b"data"
+        gateway.crash()
+        verify()
+        topic.drain()
+        assert set(webhook.keys()) == set(stored)
+
+
+def test_a_copy_of_the_stopped_data_folder_restores_everything(launch, webhook, tmp_path):
+    gateway = launch(root=None)
+    user = User.create(gateway)
+    webhook.respond = lambda _: 500
+    bucket, topic = user.notifying_bucket(webhook.url, {"persistent": True, "retry_sleep_duration": 1})
+    bodies = {"large": random.randbytes(2 * MIB), "small": b"data"}
+    for key, body in bodies.items():
+        user.put(bucket, key, body).ok()
+    assert gateway.process.stop() == 0
+    run("cp", "-a", gateway.data_dir, tmp_path / "data")
+    shutil.rmtree(gateway.data_dir)
+
+    webhook.respond = lambda _: 200
+    with Gateway(tmp_path, root=None) as restored:
+        assert restored.root == gateway.root
+        user = topic.owner = user.through(restored)
+        assert {key: user.get(bucket, key).body for key in user.keys_in(bucket)} == bodies
+        user.put(bucket, "new").ok()
+        topic.drain()
+        assert sorted(webhook.keys()) == ["large", "new", "small"]
+        assert check(restored)["missing_count"] == 0

@@ -1,0 +1,136 @@
+"""Three gateways under every fault at once: each key behaves as one register, and its events tell its story."""
+
+import random
+import signal
+import time
+
+import pytest
+
+from harness.history import History, Operation, etag_of, illegal_keys
+from harness.load import repeating
+from harness.process import wait_for
+from harness.records import first_arrivals
+from harness.tikv import pd_flags
+from harness.user import User
+from harness.wire import Wire
+
+
+class Faults:
+    """Each method applies one fault and ends it."""
+
+    def __init__(self, tikv, gateways):
+        self.tikv, self.gateways = tikv, gateways
+
+    def kill(self):
+        random.choice(self.gateways).crash()
+
+    def pause(self):
+        process = random.choice(self.gateways).process
+        process.signal(signal.SIGSTOP)
+        time.sleep(random.uniform(1, 5))
+        process.signal(signal.SIGCONT)
+
+    def _drop(self, action, rpc):
+        # The client retries a lost call by itself, so only a burst leaves an outcome unknown.
+        self.tikv.inject(action, rpc, count=100_000)
+        wait_for(lambda: self.tikv.faults()["fired"], f"a call of {rpc}")
+        time.sleep(random.uniform(0.5, 2.5))
+        self.tikv.clear_faults()
+
+    def lose_commit_replies(self):
+        self._drop("drop-reply", "KvCommit")
+
+    def lose_commits(self):
+        self._drop("drop-request", "KvCommit")
+
+    def lose_prewrite_replies(self):
+        self._drop("drop-reply", "KvPrewrite")
+
+    def split_and_move_leaders(self):
+        for _ in range(4):
+            self.tikv.split()
+            self.tikv.move_leaders()
+            time.sleep(0.1)
+
+    def cut_off(self):
+        self.tikv.cut_off()
+        time.sleep(random.uniform(1, 3))
+        self.tikv.restore()
+
+    def shuffled(self):
+        faults = [getattr(self, name) for name in vars(Faults) if name != "shuffled" and not name.startswith("_")]
+        return random.sample(faults, len(faults))
+
+
+def check_events(operations, final, records):
+    """Every change that was acknowledged or seen has its event, no refused one has, and the last event is the truth."""
+    histories = first_arrivals(records)
+    for key, value in final.items():
+        events = histories.get(key, [])
+        story = [each["s3"]["object"]["eTag"] if "Created" in each["eventName"] else "" for each in events]
+        created = [etag for etag in story if etag]
+        assert len(created) == len(set(created)), f"a write to {key} was applied twice"
+        own = [op for op in operations if op.key == key and op.value]
+        assert {etag_of(op.value) for op in own if op.outcome == "done"} <= set(created), key
+        assert set(created) <= {etag_of(op.value) for op in own if op.kind != "get" and op.outcome != "refused"}, key
+        assert ["", *story][-1] == (value and etag_of(value)), key
+
+
+@pytest.mark.timeout(1500)
+@pytest.mark.parametrize("rounds", [1, pytest.param(6, marks=pytest.mark.full)])
+def test_histories_under_faults(rounds, tikv, launch, webhook, tmp_path, record_property):
+    flags = pd_flags(tikv.address)
+    gateways = [launch(*flags) for _ in range(3)]
+    user = User.create(gateways[0])
+    bucket, topic = user.notifying_bucket(webhook.url, {"persistent": True})
+    wires = [Wire(lambda gateway=gateway: gateway.endpoint, user.keys, timeout=10) for gateway in gateways]
+    history = History(bucket)
+
+    def act(thread):
+        # Keys are retired as the history grows, which keeps the checker's search small.
+        wire, key = wires[thread % 3], f"key-{len(history.operations) // 150}-{random.randrange(3)}"
+        choice = random.random()
+        if choice < 0.3:
+            history.put(wire, key)
+        elif choice < 0.4:
+            history.delete(wire, key)
+        elif (seen := history.get(wire, key)) is not None and choice < 0.75:
+            history.swap(wire, key, seen)
+        time.sleep(0.01)
+
+    def progress():
+        def done():
+            return sum(op.outcome == "done" and op.kind != "get" for op in history.operations)
+
+        goal = done() + 40
+        wait_for(lambda: done() >= goal, "writes to succeed again", timeout=60)
+
+    with repeating(act, threads=9):
+        for _ in range(rounds):
+            for fault in Faults(tikv, gateways).shuffled():
+                progress()
+                fault()
+        progress()
+
+    topic.drain(timeout=120)
+    final = {key: history.get(wires[0], key) for key in {op.key for op in history.operations}}
+    record_property("operations", len(history.operations))
+    record_property("unknown", sum(op.outcome == "unknown" for op in history.operations))
+    assert any(op.outcome == "refused" for op in history.operations)
+    assert illegal_keys(history.operations, tmp_path) == ""
+    check_events(history.operations, final, webhook.records())
+
+
+def test_the_checker_tells_right_from_wrong(tmp_path):
+    def sequence(key, *steps):
+        return [Operation(key, *step, start=2 * i, end=2 * i + 1) for i, step in enumerate(steps)]
+
+    history = [
+        *sequence("stale-read", ("put", "a"), ("put", "b"), ("get", "a")),
+        *sequence("two-winners", ("swap", "a", ""), ("swap", "b", "")),
+        *sequence("false-refusal", ("put", "a"), ("swap", "b", "a", "refused")),
+        *sequence("lands-late", ("put", "a", "", "unknown"), ("get", ""), ("get", "a")),
+        *sequence("never-lands", ("swap", "a", "", "unknown"), ("put", "b"), ("get", "b")),
+    ]
+    verdicts = sorted(illegal_keys(history, tmp_path).splitlines())
+    assert verdicts == ["false-refusal: Illegal", "stale-read: Illegal", "two-winners: Illegal"]
