@@ -9,6 +9,8 @@ use crate::http::{Response, status_of};
 use crate::xml::Xml;
 
 const NAMESPACE: &str = "https://sns.amazonaws.com/doc/2010-03-31/";
+/// As Ceph has it.
+const ERROR_NAMESPACE: &str = "https://sts.amazonaws.com/doc/2011-06-15/";
 /// Attributes with a field of their own, and so not among the arguments.
 const OWN_FIELDS: [&str; 7] =
     ["push-endpoint", "OpaqueData", "Policy", "persistent", "time_to_live", "max_retries", "retry_sleep_duration"];
@@ -50,9 +52,10 @@ impl TopicEndpoint {
     }
 
     fn write(&self, xml: &mut Xml) {
+        let word = |flag| if flag { "True" } else { "False" };
         xml.text("EndpointAddress", &self.endpoint_address).text("EndpointArgs", &self.endpoint_args);
-        xml.text("EndpointTopic", &self.endpoint_topic).value("HasStoredSecret", self.has_stored_secret);
-        xml.value("Persistent", self.persistent).text("TimeToLive", &self.time_to_live);
+        xml.text("EndpointTopic", &self.endpoint_topic).text("HasStoredSecret", word(self.has_stored_secret));
+        xml.text("Persistent", word(self.persistent)).text("TimeToLive", &self.time_to_live);
         xml.text("MaxRetries", &self.max_retries).text("RetrySleepDuration", &self.retry_sleep_duration);
     }
 }
@@ -136,7 +139,7 @@ pub fn error_response(error: &Error, request_id: &str, host_id: &str) -> Respons
         Code::MalformedPolicy => "MalformedPolicyDocument",
         other => other.name(),
     };
-    let mut xml = Xml::new("ErrorResponse", NAMESPACE);
+    let mut xml = Xml::new("ErrorResponse", ERROR_NAMESPACE);
     xml.nest("Error", |xml| {
         _ = xml.text("Code", code).text("Message", &error.message).text("RequestId", request_id).text("HostId", host_id)
     });

@@ -9,10 +9,11 @@ use std::time::Duration;
 use tokio::task::{JoinError, JoinSet};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::backlog::{self, KeyChange, live_topic};
 use super::channel::Channel;
-use super::leases::Leases;
+use super::leases::{self, Leases};
 use super::link::{Link, Report};
 use crate::model::{KeyHash, Name, TopicId};
 use crate::storage::{Fences, Reader, Txn, keys};
@@ -49,6 +50,8 @@ pub(super) struct Dispatcher {
 }
 
 pub async fn run(node: Arc<Node>, stop: CancellationToken) {
+    let handed_over = CancellationToken::new();
+    let heartbeat = AbortOnDropHandle::new(tokio::spawn(leases::heartbeat(node.clone(), handed_over.clone())));
     while !stop.is_cancelled() {
         if let Err(error) = Dispatcher::new(node.clone()).serve(&stop).await {
             tracing::warn!(error = ?error.to_string(), "delivery starts over");
@@ -56,6 +59,8 @@ pub async fn run(node: Arc<Node>, stop: CancellationToken) {
             stop.run_until_cancelled(sleep(RESTART_PAUSE)).await;
         }
     }
+    handed_over.cancel();
+    let _ = heartbeat.await;
 }
 
 impl Dispatcher {
@@ -104,7 +109,7 @@ impl Dispatcher {
                 self.rebalance(true).await?;
                 self.wait(BUSY_TICK, &CancellationToken::new()).await?;
             }
-            self.rebalance(true).await
+            Ok(())
         };
         timeout(HANDOVER_DEADLINE, hand_over).await.unwrap_or(Ok(()))
     }

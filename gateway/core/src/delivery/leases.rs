@@ -2,11 +2,13 @@
 //! once they are free, and gives up the others once their sends have ended.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bucketbell_store::Timestamp;
 use serde::{Deserialize, Serialize};
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use crate::model::SHARDS;
@@ -15,7 +17,7 @@ use crate::storage::{Reader, Txn, positional_records};
 use crate::{Code, Node, Result};
 
 const ALIVE_FOR: Duration = Duration::from_secs(6);
-const RENEW_AFTER: Duration = Duration::from_millis(1200);
+const BEAT_EVERY: Duration = Duration::from_secs(1);
 const MAX_GATEWAYS: usize = 1024;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -49,22 +51,36 @@ fn lost(shard: u8) -> crate::Error {
     Code::OperationAborted.because(format!("another gateway has taken shard {shard}"))
 }
 
-/// Says that this gateway is alive, and gives the ids of those that are alive, in order.
-async fn roll_call(node: &Node, txn: &Txn) -> Result<Vec<u64>> {
-    if node.database.store.is_exclusive() {
-        return Ok(vec![node.id()]);
-    }
-    let (mut alive, mut own_age) = (vec![node.id()], Duration::MAX);
-    for (row, seen) in txn.scan::<u64>(keys::all(Table::Gateway), MAX_GATEWAYS).await? {
-        let (id, age) = (keys::gateway_of(&row)?, txn.started().since(Timestamp(seen)));
-        match id == node.id() {
-            true => own_age = age,
-            false if age < ALIVE_FOR => alive.push(id),
-            false => txn.delete(row),
+/// Says that this gateway is alive, until `stop`. It runs apart from the sender, so that a slow round costs no lease.
+pub async fn heartbeat(node: Arc<Node>, stop: CancellationToken) {
+    let row = &keys::gateway(node.id());
+    while !node.database.store.is_exclusive() {
+        let leaving = stop.is_cancelled();
+        let beat = node.database.try_alone(|txn| async move {
+            if leaving {
+                txn.delete(row.clone())
+            } else {
+                txn.put(row.clone(), &txn.started().0)?
+            }
+            Ok(())
+        });
+        let pause = if beat.await == Ok(Some(())) { BEAT_EVERY } else { BEAT_EVERY / 10 };
+        if leaving {
+            return;
         }
+        stop.run_until_cancelled(sleep(pause)).await;
     }
-    if own_age > RENEW_AFTER {
-        txn.put(keys::gateway(node.id()), &txn.started().0)?;
+}
+
+/// The ids of the gateways that are alive, in order.
+async fn roll_call(node: &Node, txn: &Txn) -> Result<Vec<u64>> {
+    let mut alive = vec![node.id()];
+    for (row, seen) in txn.scan::<u64>(keys::all(Table::Gateway), MAX_GATEWAYS).await? {
+        match keys::gateway_of(&row)? {
+            id if id == node.id() => {}
+            id if txn.started().since(Timestamp(seen)) < ALIVE_FOR => alive.push(id),
+            _ => txn.delete(row),
+        }
     }
     alive.sort_unstable();
     Ok(alive)
@@ -108,9 +124,7 @@ impl Leases {
                     None => {}
                 }
             }
-            if stopping && next.is_empty() {
-                txn.delete(keys::gateway(node.id()));
-            }
+
             Ok(next)
         };
         if let Some(next) = node.database.try_alone(plan).await? {

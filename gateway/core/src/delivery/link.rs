@@ -95,6 +95,7 @@ impl Link {
                 self.breaker.lock().record(&outcome, !is_first || run.attempts == 0);
             }
             if let Err(failure) = outcome {
+                tracing::debug!(topic = %topic.name, %failure, "a send failed");
                 report.failure = Some(failure);
                 break;
             }

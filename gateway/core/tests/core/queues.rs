@@ -1,13 +1,16 @@
 //! How delivery behaves when nothing but an endpoint is at fault. Time is simulated.
 
-use std::collections::HashSet;
+use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
+use bucketbell_core::blobs::BlobLocation;
 use bucketbell_core::delivery::SendError;
-use bucketbell_core::{Code, Config};
+use bucketbell_core::{Code, Config, Node};
 use futures::future::try_join_all;
 use tokio::time::sleep;
 
+use crate::memory_store::Connection;
 use crate::support::{Client, Receiver, name, within};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -67,6 +70,30 @@ async fn a_slow_endpoint_keeps_its_backlog_in_the_store_and_a_handover_repeats_n
     let _background = client.node.start();
     assert!(within(10 * SECOND, async || client.node.queue_stats(&name("slow")).await.unwrap().backlog == 0).await);
     assert_eq!(receiver.attempts.lock().len(), 500);
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_faults_nothing_arrives_twice_while_gateways_come_and_go() {
+    let (client, receiver, cluster) = Client::in_memory(Config::default()).await;
+    subscribe(&client, "topic", &[]).await;
+    *receiver.behaviour.lock() =
+        Some(Box::new(|arrival| (Duration::from_millis((arrival.sequencer >> 18) % 7 * 400), Ok(()))));
+    let mut running = VecDeque::new();
+    for _ in 0..20 {
+        let store = Arc::new(Connection::new(&cluster));
+        running.push_back(
+            Node::open(store, &BlobLocation::Store, receiver.clone(), Config::default()).await.unwrap().start(),
+        );
+        for _ in 0..5 {
+            put_many(&client, 10, 10).await;
+            sleep(SECOND / 2).await;
+        }
+        if running.len() == 3 {
+            running.pop_front().unwrap().stop().await;
+        }
+    }
+    assert!(within(300 * SECOND, async || client.node.queue_stats(&name("topic")).await.unwrap().backlog == 0).await);
+    assert_eq!(receiver.attempts.lock().len(), 1000);
 }
 
 #[tokio::test(start_paused = true)]

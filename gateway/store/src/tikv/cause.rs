@@ -42,6 +42,10 @@ impl From<Error> for Cause {
                 Self::Other("a region has no reachable leader".into())
             }
             Error::GrpcAPI(status) => Self::Other(format!("{}: {}", status.code(), status.message())),
+            // It starts with the client's own source file and line.
+            Error::InternalError { message } => {
+                Self::Other(message.split_once("]: ").map_or(&*message, |(_, cause)| cause).into())
+            }
             other => Self::Other(other.to_string()),
         }
     }

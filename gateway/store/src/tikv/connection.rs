@@ -70,7 +70,13 @@ impl Connection {
             Ok(client)
         };
         let outcome = self.guarded(CONNECT_DEADLINE, connect).await;
-        outcome.map_err(|cause| StoreError::Unavailable(format!("cannot reach PD: {cause}")))
+        // The client drops the reason why each address failed.
+        let hint = if self.config.tls.is_some() {
+            " (is it down, or does either side refuse the other's certificate?)"
+        } else {
+            ""
+        };
+        outcome.map_err(|cause| StoreError::Unavailable(format!("cannot reach PD: {cause}{hint}")))
     }
 
     /// The client has no deadlines of its own, and panics on some replies.
