@@ -1,0 +1,1 @@
+"""The benchmark that e2e/bench/run starts."""

@@ -1,0 +1,36 @@
+import argparse
+import tempfile
+from pathlib import Path
+
+from harness.benchmark.chart import chart
+from harness.benchmark.compare import compare
+from harness.benchmark.scenarios import SCENARIOS
+from harness.benchmark.target import Target
+from harness.gateway import Gateway
+
+
+def main() -> None:
+    known = ["compare", *SCENARIOS]
+    parser = argparse.ArgumentParser(prog="e2e/bench/run")
+    parser.add_argument("scenarios", nargs="*", help=f"any of {', '.join(known)}; by default compare")
+    parser.add_argument(
+        "--peer", type=Target.parse, action="append", default=[], metavar="NAME,URL,ACCESS_KEY,SECRET_KEY,PID..."
+    )
+    parser.add_argument("--seconds", type=int, default=15, help="of each timed load")
+    parser.add_argument("--chart", type=Path, help="write the comparison to this SVG file")
+    options = parser.parse_args()
+    if unknown := set(options.scenarios) - set(known):
+        parser.error(f"there is no scenario {unknown.pop()}")
+    for name in options.scenarios or ["compare"]:
+        print(f"== {name}")
+        with tempfile.TemporaryDirectory(prefix="bucketbell-bench-") as scratch:
+            if name != "compare":
+                SCENARIOS[name](Path(scratch), options.seconds)
+                continue
+            with Gateway(Path(scratch)) as gateway:
+                results = compare([Target.of(gateway), *options.peer], Path(scratch), options.seconds)
+            if options.chart:
+                options.chart.write_text(chart(results))
+
+
+main()

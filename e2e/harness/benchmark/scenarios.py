@@ -1,0 +1,143 @@
+"""What is measured of Bucketbell alone. Each scenario gets an empty folder."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from harness.benchmark.target import Target
+from harness.certificates import Authority
+from harness.gateway import Gateway
+from harness.kafka_broker import Kafka
+from harness.kerberos import Kdc
+from harness.process import free_port, unique, wait_for
+from harness.tikv import Tikv
+
+MILLION = 1_000_000
+LONG = 850
+
+
+def _notifying(target: Target, endpoint: str, topic: str = "") -> str:
+    bucket = target.notifying_bucket(endpoint, topic)
+    assert bucket, "the gateway refused the topic"
+    return bucket
+
+
+def _peak(target: Target) -> str:
+    return f"at most {target.memory_mib('VmHWM'):.0f} MiB of memory"
+
+
+def _backlog(gateway: Gateway, topic: str) -> int:
+    return int(gateway.admin("topic", "stats", "--topic", topic)["Topic Stats"]["Entries"])
+
+
+def events(folder: Path, seconds: int) -> None:
+    webhook = f"127.0.0.1:{free_port()}"
+    with Gateway(folder / "paused", "--deliver", "false") as gateway:
+        target = Target.of(gateway)
+        print("PUT 4 KiB                 ", target.load("put", target.bucket(), seconds=seconds))
+    with Gateway(folder / "queueing", "--deliver", "false") as gateway:
+        target = Target.of(gateway)
+        print(
+            "the same, delivery paused ", target.load("put", _notifying(target, f"http://{webhook}"), seconds=seconds)
+        )
+    with Gateway(folder / "delivering") as gateway:
+        target = Target.of(gateway)
+        paced = target.load("put", _notifying(target, f"http://{webhook}"), seconds=seconds, rate=1000, webhook=webhook)
+        print(f"at {paced.per_second:.0f} PUT/s, from reply to arrival: {paced.raw['event_delay_ms']} ms")
+        with Kdc(folder / "kdc") as kdc, Kafka(folder / "kafka", Authority(folder / "ca").issue(), kdc) as kafka:
+            topic = kafka.create_topic(partitions=8)
+            bucket = _notifying(target, kafka.url(), topic)
+            warm = target.load("put", bucket, seconds=seconds)
+            figures = target.load("put", bucket, seconds=seconds, objects=warm.requests)
+            ended = time.monotonic()
+            wait_for(lambda: _backlog(gateway, topic) == 0, "the queue to drain", 600)
+            print(f"to Kafka, on the same cores {figures}  drained {time.monotonic() - ended:.2f} s later")
+
+
+def backlog(folder: Path, _seconds: int) -> None:
+    webhook = f"127.0.0.1:{free_port()}"
+    with Gateway(folder, "--queue-limit", 2 * MILLION) as gateway:
+        target = Target.of(gateway)
+        bucket = _notifying(target, f"http://{webhook}", "backlog")
+        filled = target.load("put", bucket, size=0, requests=MILLION, seconds=LONG)
+        print(
+            f"with the endpoint down {filled}  {_backlog(gateway, 'backlog'):,} queued in {target.memory_mib():.0f} MiB"
+        )
+        drained = target.load("receive", bucket, objects=filled.requests, webhook=webhook).raw
+        print(f"{drained['events']:,} arrived in {drained['drain_seconds']:.0f} s; {_peak(target)}")
+
+
+def _restart(gateway: Gateway) -> None:
+    gateway.process.kill()
+    began = time.monotonic()
+    gateway.start()
+    print(f"serving {time.monotonic() - began:.2f} s after a SIGKILL")
+
+
+def growth(folder: Path, seconds: int) -> None:
+    with Gateway(folder) as gateway:
+        target = Target.of(gateway)
+        bucket, objects = target.bucket(), 0
+        for size in (100_000, MILLION):
+            objects += target.load("put", bucket, objects=objects, requests=size - objects, seconds=LONG).requests
+            for kind, connections in (("get", 64), ("list", 8), ("list-prefixes", 8)):
+                print(
+                    f"{objects:9,} {kind:13}",
+                    target.load(kind, bucket, objects=objects, connections=connections, seconds=seconds),
+                )
+            put = target.load("put", bucket, objects=objects, requests=50_000, seconds=LONG)
+            print(f"{objects:9,} {'put':13}", put)
+            objects += put.requests
+        stored = (gateway.data_dir / "metadata.redb").stat().st_blocks * 512
+        print(f"{_peak(target)}; {stored / objects:,.0f} bytes of disk for each object")
+        _restart(gateway)
+
+
+def huge(folder: Path, _seconds: int) -> None:
+    with Gateway(folder) as gateway:
+        target = Target.of(gateway)
+        bucket = target.bucket()
+        for kind, objects in (("put", 0), ("get", 1)):
+            figures = target.load(kind, bucket, size=5 << 30, connections=1, requests=1, objects=objects)
+            print(f"{kind} 5 GiB in {figures.raw['seconds']:.1f} s; {_peak(target)}")
+
+
+def _calls_during(tikv: Tikv, work: Callable[[], object]) -> Counter[str]:
+    before = Counter(tikv.calls())
+    work()
+    return Counter(tikv.calls()) - before
+
+
+def idle(folder: Path, seconds: int) -> None:
+    with Tikv(folder) as tikv, Gateway(folder / "tikv", "--pd", tikv.address) as shared, Gateway(folder) as embedded:
+        targets = [Target.of(embedded), Target.of(shared)]
+        for topics in (0, 1000):
+            for target in targets * topics:
+                _notifying(target, "http://127.0.0.1:1", unique("topic"))
+            time.sleep(5)
+            before = [target.cpu_seconds() for target in targets]
+            calls = _calls_during(tikv, partial(time.sleep, seconds)).total() / seconds
+            cores = [(target.cpu_seconds() - used) / seconds for target, used in zip(targets, before, strict=True)]
+            print(
+                f"{topics:4} idle topics: embedded {cores[0]:.3f} cores; TiKV {cores[1]:.3f} cores, {calls:.0f} calls/s"
+            )
+
+
+def tikv(folder: Path, _seconds: int) -> None:
+    """Only the counts mean anything: the stand-in's speed says nothing about TiKV's."""
+    with Tikv(folder) as store, Gateway(folder, "--pd", store.address, "--deliver", "false") as gateway:
+        target = Target.of(gateway)
+        bucket, objects = _notifying(target, "http://127.0.0.1:1"), 0
+        for kind, connections, requests in (("put", 1, 500), ("put", 64, 5000), ("get", 1, 500), ("list", 1, 50)):
+            load = partial(
+                target.load, kind, bucket, objects=objects, connections=connections, requests=requests, seconds=LONG
+            )
+            calls = _calls_during(store, load)
+            objects += requests if kind == "put" else 0
+            each = ", ".join(f"{rpc} {count / requests:.2f}" for rpc, count in calls.most_common())
+            print(f"{kind}, {connections} at a time: {calls.total() / requests:.2f} calls each ({each})")
+
+
+SCENARIOS = {scenario.__name__: scenario for scenario in (events, backlog, growth, huge, idle, tikv)}

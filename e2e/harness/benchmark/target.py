@@ -1,0 +1,104 @@
+"""A server under load, and what its processes use meanwhile."""
+
+import json
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import urlsplit
+
+from harness.gateway import Gateway, Keys
+from harness.process import Argument, run, unique
+from harness.user import attribute_entries, rule_xml, rules_xml
+from harness.wire import Wire
+
+KIB, MIB = 1 << 10, 1 << 20
+
+
+@dataclass(frozen=True)
+class Figures:
+    requests: int
+    per_second: float
+    p50_ms: float
+    p99_ms: float
+    cores: float
+    generator_cores: float
+    raw: dict[str, Any]
+
+    def __str__(self) -> str:
+        return (
+            f"{self.per_second:9,.1f}/s  p50 {self.p50_ms:7.2f} ms  p99 {self.p99_ms:7.2f} ms  "
+            f"server {self.cores:.2f} cores  generator {self.generator_cores:.2f}"
+        )
+
+
+@dataclass(frozen=True)
+class Target:
+    name: str
+    endpoint: str
+    keys: Keys
+    pids: tuple[int, ...]
+
+    @classmethod
+    def of(cls, gateway: Gateway) -> Self:
+        return cls("Bucketbell", gateway.endpoint, gateway.root, (gateway.process.pid,))
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        name, endpoint, access, secret, *pids = text.split(",")
+        return cls(name, endpoint, Keys(access, secret), tuple(map(int, pids)))
+
+    @property
+    def wire(self) -> Wire:
+        return Wire(lambda: self.endpoint, self.keys, None)
+
+    def cpu_seconds(self) -> float:
+        fields = [Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in self.pids]
+        return sum(int(own[11]) + int(own[12]) for own in fields) / os.sysconf("SC_CLK_TCK")
+
+    def memory_mib(self, field: str = "VmRSS") -> float:
+        """Resident now, or at its peak with `VmHWM`."""
+        texts = [Path(f"/proc/{pid}/status").read_text() for pid in self.pids]
+        return sum(int(size) for text in texts for size in re.findall(rf"{field}:\s+(\d+)", text)) / KIB
+
+    def bucket(self) -> str:
+        name = unique("bench")
+        self.wire.request("PUT", f"/{name}").ok()
+        return name
+
+    def notifying_bucket(self, endpoint: str, topic: str = "") -> str | None:
+        """A bucket with a persistent topic, unless the server has no topics."""
+        entries = attribute_entries({"push-endpoint": endpoint, "persistent": True})
+        created = self.wire.sns("CreateTopic", Name=topic or unique("topic"), **entries)
+        if created.status != 200 or not created.texts("TopicArn"):
+            return None
+        bucket, rule = self.bucket(), rule_xml(created.texts("TopicArn")[0], ["ObjectCreated:*"])
+        self.wire.request("PUT", f"/{bucket}?notification", rules_xml(rule)).ok()
+        return bucket
+
+    def load(self, kind: str, bucket: str, **options: Argument) -> Figures:
+        flags = [word for name, value in options.items() for word in (f"--{name}", value)]
+        argv = [
+            os.environ["BUCKETBELL_LOAD_BIN"],
+            kind,
+            "--address",
+            urlsplit(self.endpoint).netloc,
+            "--bucket",
+            bucket,
+        ]
+        keys = {"AWS_ACCESS_KEY_ID": self.keys.access, "AWS_SECRET_ACCESS_KEY": self.keys.secret}
+        server_before, before = self.cpu_seconds(), os.times()
+        raw = json.loads(run(*argv, *flags, env=keys, timeout=3600).stdout)
+        after = os.times()
+        elapsed = after.elapsed - before.elapsed
+        generator = after.children_user + after.children_system - before.children_user - before.children_system
+        return Figures(
+            requests=raw["requests"],
+            per_second=raw["requests"] / raw["seconds"],
+            p50_ms=raw["latency_ms"]["p50"],
+            p99_ms=raw["latency_ms"]["p99"],
+            cores=(self.cpu_seconds() - server_before) / elapsed,
+            generator_cores=generator / elapsed,
+            raw=raw,
+        )
