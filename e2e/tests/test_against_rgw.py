@@ -16,6 +16,7 @@ pytestmark = pytest.mark.full
 
 # Where Bucketbell differs on purpose: by step, a pattern of the lines that may differ. An empty one takes all.
 INTENDED = {
+    "attributes after setting": "EndpointArgs",
     "a bad number": "",
     "put rules with no Id": "",
     "put rules with a broken regex": "",
