@@ -9,9 +9,10 @@ const CONDITIONS: [&str; 4] = ["Prefix", "Tag", "ObjectSizeGreaterThan", "Object
 
 /// Ceph also takes several conditions with no `And` around them.
 fn read_conditions(filter: &Element, rule: &mut LifecycleRule) -> Result<()> {
-    if let Some(prefix) = filter.text_of("Prefix")?.filter(|prefix| !prefix.is_empty()) {
-        ensure!(rule.prefix.is_empty(), MalformedXML, "a Rule has more than one Prefix");
-        rule.prefix = prefix;
+    // All conditions must hold, so of two prefixes the longer counts.
+    match filter.text_of("Prefix")?.unwrap_or_default() {
+        prefix if prefix.starts_with(&rule.prefix) => rule.prefix = prefix,
+        prefix => ensure!(rule.prefix.starts_with(&prefix), InvalidRequest, "no key has both of a Rule's prefixes"),
     }
     for tag in filter.all("Tag").filter(|tag| !tag.children.is_empty() || !tag.word().is_empty()) {
         let (name, value) = tagging::read_tag(tag)?;
