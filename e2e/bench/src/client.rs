@@ -1,5 +1,5 @@
 use std::net::SocketAddr;
-use std::time::SystemTime;
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::ensure;
 use aws_sigv4::sign::v4::{calculate_signature, generate_signing_key};
@@ -52,7 +52,14 @@ impl Signer {
     pub fn new(access_key: &str, secret: &str) -> Self {
         let now = jiff::Timestamp::now();
         let time = format!("{now:.0}").replace(['-', ':'], "");
-        let key = generate_signing_key(secret, SystemTime::from(now), "us-east-1", "s3").as_ref().to_vec();
+        let key = generate_signing_key(
+            secret,
+            UNIX_EPOCH + Duration::from_secs(now.as_second().unsigned_abs()),
+            "us-east-1",
+            "s3",
+        )
+        .as_ref()
+        .to_vec();
         Self { access_key: access_key.into(), scope: format!("{}/us-east-1/s3/aws4_request", &time[..8]), time, key }
     }
 }

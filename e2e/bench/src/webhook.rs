@@ -10,7 +10,7 @@ use tokio::task::spawn_local;
 use crate::wire::Wire;
 
 /// It stops waiting when nothing has arrived for this long.
-const SILENCE: Duration = Duration::from_secs(30);
+const SILENCE: Duration = Duration::from_secs(60);
 
 /// When each object's event first arrived, by the number in its key.
 #[derive(Clone, Default)]

@@ -10,18 +10,18 @@ from harness.benchmark.target import MIB, Figures, Target
 from harness.process import free_port
 
 LARGE = 8 * MIB
-# Listings start in the first half of the keys, and their pages must be full.
-LEAST_OBJECTS = 4000
+# Also enough to fill the pages of listings, which start in the first half of the keys.
+WARM_UP_OBJECTS = 4000
 
 Results = dict[str, dict[str, float]]
 
 
 def _loads(target: Target, seconds: int) -> Iterator[tuple[str, Figures]]:
     small = target.bucket()
-    put = target.load("put", small, seconds=seconds)
+    objects = target.load("put", small, requests=WARM_UP_OBJECTS, seconds=600).requests
+    put = target.load("put", small, objects=objects, seconds=seconds)
     yield "PUT 4 KiB", put
-    missing = max(0, LEAST_OBJECTS - put.requests)
-    objects = put.requests + target.load("put", small, objects=put.requests, requests=missing, seconds=600).requests
+    objects += put.requests
     webhook = f"127.0.0.1:{free_port()}"
     if notifying := target.notifying_bucket(f"http://{webhook}"):
         yield "PUT 4 KiB, persistent topic", target.load("put", notifying, seconds=seconds, webhook=webhook)

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -88,10 +89,10 @@ class Target:
             bucket,
         ]
         keys = {"AWS_ACCESS_KEY_ID": self.keys.access, "AWS_SECRET_ACCESS_KEY": self.keys.secret}
-        server_before, before = self.cpu_seconds(), os.times()
+        server_before, before, began = self.cpu_seconds(), os.times(), time.monotonic()
         raw = json.loads(run(*argv, *flags, env=keys, timeout=3600).stdout)
         after = os.times()
-        elapsed = after.elapsed - before.elapsed
+        elapsed = time.monotonic() - began
         generator = after.children_user + after.children_system - before.children_user - before.children_system
         return Figures(
             requests=raw["requests"],

@@ -9,9 +9,10 @@ import shutil
 import pytest
 import urllib3
 
-from harness.gateway import Gateway
-from harness.process import run, wait_for
+from harness.gateway import Gateway, Keys
+from harness.process import run, unique, wait_for
 from harness.user import User
+from harness.wire import Wire
 
 MIB = 1 << 20
 
@@ -32,13 +33,25 @@ def fails_visibly(read):
         return True
 
 
-@pytest.fixture(params=["directory", "store", "remote"])
+def blobs_in_rgw():
+    endpoint = os.environ.get("BUCKETBELL_RGW_ENDPOINT") or pytest.skip("BUCKETBELL_RGW_ENDPOINT names no RGW")
+    keys = Keys(os.environ["BUCKETBELL_RGW_ACCESS_KEY"], os.environ["BUCKETBELL_RGW_SECRET_KEY"])
+    wire, bucket = Wire(lambda: endpoint, keys), unique("blobs")
+    wire.request("PUT", f"/{bucket}").ok()
+    env = {"AWS_ENDPOINT_URL": endpoint, "AWS_ACCESS_KEY_ID": keys.access, "AWS_SECRET_ACCESS_KEY": keys.secret}
+    env |= {"AWS_ALLOW_HTTP": "true"}
+    return f"s3://{bucket}/prefix", env, lambda: len(wire.request("GET", f"/{bucket}").ok().texts("Key"))
+
+
+@pytest.fixture(params=["directory", "store", "remote", pytest.param("rgw", marks=pytest.mark.full)])
 def blobs(request, launch, tmp_path):
     """The value of --blobs, its environment, and a count of the blobs there where one can look."""
     if request.param == "directory":
         return tmp_path / "blobs", {}, lambda: len(files_in(tmp_path / "blobs"))
     if request.param == "store":
         return "store", {}, None
+    if request.param == "rgw":
+        return blobs_in_rgw()
     backend = User.create(launch())
     bucket = backend.bucket()
     env = backend.gateway.client_env(backend.keys) | {"AWS_ALLOW_HTTP": "true"}

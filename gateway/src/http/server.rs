@@ -23,7 +23,7 @@ use super::{Peer, Response};
 const BACKLOG: u32 = 4096;
 /// Bounds a request's headers, and what one connection buffers.
 const BUFFER_BYTES: usize = 128 << 10;
-const MAX_HEADERS: usize = 500;
+const MAX_HEADERS: usize = 256;
 const DRAIN_DEADLINE: Duration = Duration::from_secs(20);
 const REFUSAL_DEADLINE: Duration = Duration::from_secs(1);
 const MAX_REFUSALS: usize = 256;

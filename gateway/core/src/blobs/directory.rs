@@ -15,6 +15,7 @@ use crate::model::BlobId;
 use crate::{Code, Error, Result, ensure};
 
 const MARKER: &str = "store-id";
+const WRITEBACK_BYTES: u64 = 1 << 20;
 
 /// One file for each blob, in 256 folders.
 pub struct Directory {
@@ -54,6 +55,39 @@ fn if_found<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
         other => other.map(Some),
     }
 }
+
+/// Saves the trip to another thread and back, where the page cache has the bytes.
+#[cfg(target_os = "linux")]
+fn read_if_cached(file: &File, range: &Range<u64>) -> Option<Vec<u8>> {
+    let mut bytes = vec![0; (range.end - range.start) as usize];
+    let read = rustix::io::preadv2(
+        file,
+        &mut [io::IoSliceMut::new(&mut bytes)],
+        range.start,
+        rustix::io::ReadWriteFlags::NOWAIT,
+    );
+    (read == Ok(bytes.len())).then_some(bytes)
+}
+
+/// Has the disk begin on what is written so far, so that the final sync finds little left. The advice drops only
+/// pages that are clean already, which these are not.
+#[cfg(target_os = "linux")]
+fn start_writeback(file: &File, range: Range<u64>) {
+    let _ = rustix::fs::fadvise(
+        file,
+        range.start,
+        std::num::NonZeroU64::new(range.end - range.start),
+        rustix::fs::Advice::DontNeed,
+    );
+}
+
+#[cfg(not(target_os = "linux"))]
+fn read_if_cached(_: &File, _: &Range<u64>) -> Option<Vec<u8>> {
+    None
+}
+
+#[cfg(not(target_os = "linux"))]
+fn start_writeback(_: &File, _: Range<u64>) {}
 
 fn initialise(root: &Path, store_id: &str) -> io::Result<()> {
     (0..=u8::MAX).try_for_each(|byte| fs::create_dir_all(folder(root, byte)))?;
@@ -98,7 +132,7 @@ impl BlobStore for Directory {
             }
             other => other,
         });
-        Ok(Box::new(FileWriter { file: Arc::new(file.await?), path }))
+        Ok(Box::new(FileWriter { file: Arc::new(file.await?), path, unflushed: 0..0 }))
     }
 
     fn read(&self, blob: BlobId, range: Range<u64>) -> ByteStream {
@@ -108,6 +142,9 @@ impl BlobStore for Directory {
             let path = path.clone();
             async move {
                 let Some(frame) = frames.next() else { return Ok(None) };
+                if let Some(bytes) = file.as_ref().and_then(|file| read_if_cached(file, &frame)) {
+                    return Ok(Some((Bytes::from(bytes), (file, frames))));
+                }
                 let read = io(move || {
                     let mut file = file.map_or_else(|| File::open(path), Ok)?;
                     let mut bytes = Vec::with_capacity((frame.end - frame.start) as usize);
@@ -151,17 +188,24 @@ impl BlobStore for Directory {
 struct FileWriter {
     file: Arc<File>,
     path: Arc<Path>,
+    unflushed: Range<u64>,
 }
 
 #[async_trait]
 impl BlobWriter for FileWriter {
     async fn write(&mut self, frame: Bytes) -> Result<()> {
         let (file, path) = (self.file.clone(), self.path.clone());
+        self.unflushed.end += frame.len() as u64;
+        let end = self.unflushed.end;
+        let to_flush =
+            (end - self.unflushed.start >= WRITEBACK_BYTES).then(|| std::mem::replace(&mut self.unflushed, end..end));
         io(move || {
             if DiskSpace::at(&path).is_ok_and(|space| space.available < space.reserve + frame.len() as u64) {
                 return Err(ErrorKind::StorageFull.into());
             }
-            (&*file).write_all(&frame)
+            (&*file).write_all(&frame)?;
+            to_flush.into_iter().for_each(|range| start_writeback(&file, range));
+            Ok(())
         })
         .await
     }
