@@ -79,7 +79,7 @@ pub async fn handle(gateway: &Gateway, request: Request, operation: &mut &'stati
         known.ok_or_else(|| Code::NotImplemented.because(format!("the action {action:?} is not implemented")))?;
 
     let (node, context) = (&gateway.node, &context);
-    let reply = reply::Reply { action: *operation, request_id: &context.request_id, region: &node.config.region };
+    let reply = reply::Reply { action: operation, request_id: &context.request_id, region: &node.config.region };
     Ok(match action {
         "CreateTopic" => {
             reply.created(&node.create_topic(context, parameters.get("Name")?, parameters.attributes()?).await?)

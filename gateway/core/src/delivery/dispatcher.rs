@@ -31,6 +31,8 @@ const HANDOVER_DEADLINE: Duration = Duration::from_secs(12);
 /// The TiKV client's work grows with the square of a transaction's size.
 const BYTES_PER_COMMIT: usize = 256 << 10;
 
+type TopicChanges = (TopicId, Name, Vec<(KeyHash, KeyChange)>);
+
 pub(super) struct Dispatcher {
     pub node: Arc<Node>,
     pub leases: Leases,
@@ -231,7 +233,7 @@ impl Dispatcher {
     }
 
     async fn record(&mut self) -> Result<()> {
-        let (mut batch, mut bytes) = (Vec::<(TopicId, Name, Vec<(KeyHash, KeyChange)>)>::new(), 0);
+        let (mut batch, mut bytes) = (Vec::<TopicChanges>::new(), 0);
         let pending = self.channels.iter_mut().filter(|(_, channel)| !channel.changes.is_empty());
         let pending: Vec<_> =
             pending.map(|(id, channel)| (*id, channel.name.clone(), std::mem::take(&mut channel.changes))).collect();
@@ -251,7 +253,7 @@ impl Dispatcher {
         self.commit(&batch).await
     }
 
-    async fn commit(&mut self, batch: &[(TopicId, Name, Vec<(KeyHash, KeyChange)>)]) -> Result<()> {
+    async fn commit(&mut self, batch: &[TopicChanges]) -> Result<()> {
         let shards: &BTreeSet<u8> =
             &batch.iter().flat_map(|(_, _, changes)| changes).map(|(key, _)| key.shard()).collect();
         if shards.is_empty() {

@@ -119,7 +119,10 @@ impl ListQuery {
     ) -> Result<Listing<T>> {
         let limit = self.limit.min(MAX_PAGE);
         let mut listing = Listing::<T> { entries: Vec::new(), prefixes: Vec::new(), next: None };
-        while limit > 0 {
+        if limit == 0 {
+            return Ok(listing);
+        }
+        loop {
             for (_, walk) in &mut sources {
                 walk.fill().await?;
             }

@@ -24,13 +24,15 @@ const STEPS: usize = 150;
 /// A listing's line: a key with its version, latest flag and size (none for a delete marker), or a common prefix.
 type Line = (String, Option<(VersionId, bool, Option<u64>)>);
 
+/// A key's versions, newest last. One with no bytes is a delete marker.
+type History = Vec<(VersionId, Option<Vec<u8>>)>;
+
 struct Run {
     client: Client,
     bucket: String,
     random: StdRng,
     versioning: Option<Versioning>,
-    /// Newest last. A version with no bytes is a delete marker.
-    model: BTreeMap<&'static str, Vec<(VersionId, Option<Vec<u8>>)>>,
+    model: BTreeMap<&'static str, History>,
 }
 
 impl Run {
