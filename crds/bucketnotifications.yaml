@@ -148,7 +148,7 @@ spec:
                 description: >-
                   The rule's Id in S3; the resource's name if omitted. An existing rule is
                   adopted.
-                maxLength: 1024
+                maxLength: 512
                 minLength: 1
                 type: string
               topicRef:

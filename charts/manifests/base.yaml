@@ -150,7 +150,7 @@ spec:
                 type: object
               id:
                 description: The rule's Id in S3; the resource's name if omitted. An existing rule is adopted.
-                maxLength: 1024
+                maxLength: 512
                 minLength: 1
                 type: string
               topicRef:
@@ -1277,6 +1277,7 @@ spec:
                     description: The prefix of every key, which lets stores share a cluster; `bucketbell` if omitted.
                     maxLength: 64
                     minLength: 1
+                    pattern: ^[A-Za-z0-9._-]+$
                     type: string
                   tlsSecretRef:
                     description: A Secret with `ca.crt`, `tls.crt` and `tls.key`, for mutual TLS to PD and TiKV. Changing

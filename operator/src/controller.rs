@@ -190,7 +190,12 @@ async fn set_finalizer<K: Reconcile>(object: &K, context: &Context, present: boo
 pub fn finalizer_patch(object: &ObjectMeta, present: bool) -> Patch<Value> {
     let others = object.finalizers.iter().flatten().map(String::as_str).filter(|&name| name != FINALIZER);
     let finalizers: Vec<_> = others.chain(present.then_some(FINALIZER)).collect();
-    Patch::Merge(json!({"metadata": {"resourceVersion": object.resource_version, "finalizers": finalizers}}))
+    let mut metadata = json!({"resourceVersion": object.resource_version, "finalizers": finalizers});
+    // A mirror that has become a manifest must no longer be collected with its gateway.
+    if present && let Some(owners) = &object.owner_references {
+        metadata["ownerReferences"] = json!(Vec::from_iter(owners.iter().filter(|it| it.kind != "ObjectGateway")));
+    }
+    Patch::Merge(json!({"metadata": metadata}))
 }
 
 async fn write_status<K: Reconcile>(object: &K, context: &Context, status: &K::Status) -> Result<Option<K>, Failure> {

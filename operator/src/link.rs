@@ -84,6 +84,12 @@ pub fn any(context: &Context, gateway: &str) -> Result<Arc<Link>, Failure> {
     connected(context, &*find(context, gateway)?)
 }
 
+/// A resource that was kept out from the start cleans up nothing: what has its name there may be another cluster's.
+pub fn keeps_out(context: &Context, gateway: &str, namespace: &str) -> bool {
+    let both = context.gateways.get("", gateway).zip(context.namespaces.get("", namespace));
+    both.is_some_and(|(gateway, namespace)| !admits(&gateway.spec, &namespace.metadata))
+}
+
 /// The link for a namespace's resources.
 pub fn allowed(context: &Context, gateway: &str, namespace: &str) -> Result<Arc<Link>, Failure> {
     // Its resources are about to be deleted. One that claimed a released bucket now might purge it.

@@ -490,6 +490,7 @@ spec:
                       omitted.
                     maxLength: 64
                     minLength: 1
+                    pattern: ^[A-Za-z0-9._-]+$
                     type: string
                   tlsSecretRef:
                     description: >-

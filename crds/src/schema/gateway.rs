@@ -68,7 +68,7 @@ fn pods(spec: &mut Node) {
 fn storage(spec: &mut Node) {
     spec.field_rule("embedded", "!has(self.embedded) || !has(self.tikv)", "cannot be combined with tikv");
     spec.at("tikv.pd").items(1, 16).at("*").length(1, 260).pattern(&format!(r"^{HOST}:\d{{1,5}}$"));
-    spec.at("tikv.prefix").length(1, 64);
+    spec.at("tikv.prefix").length(1, 64).pattern("^[A-Za-z0-9._-]+$");
     spec.at("embedded.size").pattern(QUANTITY);
     spec.at("embedded").field_rule(
         "claimName",

@@ -6,7 +6,7 @@ use super::{DNS_LABEL, OBJECT_NAME};
 pub fn constrain(root: &mut Node) {
     super::limit_name(root);
     let mut spec = root.at("spec");
-    spec.at("id").length(1, 1024);
+    spec.at("id").length(1, 512);
     spec.at("bucketRef.name").length(1, 253).pattern(OBJECT_NAME);
     spec.at("topicRef.name").length(1, 253).pattern(OBJECT_NAME);
     spec.at("topicRef.namespace").length(1, 63).pattern(DNS_LABEL);

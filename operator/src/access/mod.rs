@@ -52,7 +52,7 @@ impl<'a, K: Claiming> Grant<'a, K> {
 
         let (uid, key) = (claim.uid.clone(), Some(access_key.clone()));
         let user = match found(link.admin.call(&GetUser { tenant: tenant.clone(), uid: uid.clone() }).await)? {
-            Some(user) if user.keys.iter().any(|key| key.access_key == access_key) => user,
+            Some(user) if plan::is_newest(&user.keys, &access_key) => user,
             Some(_) => link.admin.call(&CreateKey { tenant, uid, subuser: None, access_key: key, secret_key }).await?,
             None => {
                 let (display_name, email) = (claims::display_name(context, &claim), String::new());
@@ -128,6 +128,12 @@ impl<'a, K: Claiming> Grant<'a, K> {
                 Err(kube::Error::Api(status)) if status.code == 409 => {
                     let other = api.get_metadata(&self.secret_name).await?;
                     if other.labels().get(MANAGED_BY).is_some_and(|manager| manager == MANAGER) {
+                        return Err(Failure::Behind);
+                    }
+                    // Without its label, the operator's own Secret is missing from the cache.
+                    if wanted.owner_references().iter().any(|owner| other.owner_references().contains(owner)) {
+                        let label = Patch::Merge(json!({"metadata": {"labels": wanted.labels()}}));
+                        api.patch_metadata(&self.secret_name, &PatchParams::default(), &label).await?;
                         return Err(Failure::Behind);
                     }
                     let message = format!("Secret {} exists and is not the operator's", self.secret_name);

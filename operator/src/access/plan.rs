@@ -14,6 +14,11 @@ pub fn access_key(resource_uid: &str, rotation: &str) -> String {
     format!("{KEY_PREFIX}{}", digest([resource_uid, rotation], 15).to_uppercase())
 }
 
+/// An older key of this name was rotated out. If its annotation returns, it needs a new secret key.
+pub fn is_newest(keys: &[KeyInfo], access_key: &str) -> bool {
+    keys.iter().rfind(|key| key.access_key.starts_with(KEY_PREFIX)).is_some_and(|key| key.access_key == access_key)
+}
+
 #[derive(Debug, Default, PartialEq)]
 pub struct Retirement {
     pub revoke: Vec<String>,

@@ -71,6 +71,10 @@ impl Reconcile for Bucket {
     }
 
     async fn finalize(&self, context: &Context) -> Outcome {
+        let was_there = self.status.as_ref().is_some_and(|status| status.bucket_name.is_some());
+        if !was_there && link::keeps_out(context, self.gateway(), namespace_of(self)) {
+            return Ok(None);
+        }
         let link = link::any(context, self.gateway())?;
         let (tenant, name, claim) = (namespace_of(self).to_owned(), self.bucket_name().to_owned(), self.claim());
         claims::revoke(&link, &tenant, &claim).await?;

@@ -42,10 +42,6 @@ impl Reconcile for BucketNotification {
         }
         let (tenant, location) = (namespace_of(self), locate(self, context)?);
         let link = link::allowed(context, &location.gateway, tenant)?;
-        if let Some(old) = status.location.as_ref().filter(|&old| *old != location && !self.is_mirror()) {
-            withdraw_if_reachable(self, context, old).await?;
-            status.location = None;
-        }
         let bucket = bucket::observe(&link, tenant, &location.bucket_name).await?;
         let live = bucket.iter().flat_map(|bucket| &bucket.rules).find(|live| live.rule.id == location.id);
         report(status, live);
@@ -57,13 +53,27 @@ impl Reconcile for BucketNotification {
             let message = format!("Bucket {} is not in the gateway yet", self.spec.bucket_ref.name);
             return Err(Failure::waiting("BucketNotFound", message));
         }
-        enforce(self, context, &link, &location, live, status).await
+        // A rule that moves leaves its old place last, so that no write goes without an event. Only if it is in its own
+        // way, which the `aws` dialect calls an overlap, does it leave first.
+        let mut enforced = enforce(self, context, &link, &location, live, status).await;
+        if let Some(old) = status.location.as_ref().filter(|&old| *old != location)
+            && enforced.as_ref().err().is_none_or(|why| why.to_string().ends_with(&format!("{:?} overlap", old.id)))
+        {
+            withdraw_if_reachable(self, context, old).await?;
+            status.location = None;
+            if enforced.is_err() {
+                enforced = enforce(self, context, &link, &location, live, status).await;
+            }
+        }
+        enforced.inspect(|_| status.location = Some(location))
     }
 
     async fn finalize(&self, context: &Context) -> Outcome {
         // The two differ after an edit, or after a crash between making the rule and recording it.
         let recorded = self.status.as_ref().and_then(|status| status.location.clone());
-        let declared = locate(self, context).ok().filter(|declared| Some(declared) != recorded.as_ref());
+        let declared = locate(self, context).ok().filter(|declared| {
+            Some(declared) != recorded.as_ref() && !link::keeps_out(context, &declared.gateway, namespace_of(self))
+        });
         for location in recorded.iter().chain(&declared) {
             withdraw(self, context, location).await?;
         }
@@ -140,7 +150,6 @@ async fn enforce(
         let was_applied = status.location.is_some() && Stamp::of(manifest).was_applied(&status.progress);
         events::applied(context, manifest, &applied, was_applied).await;
     }
-    status.location = Some(location.clone());
     status.enforced = plan::enforced(&manifest.spec);
     Ok(None)
 }

@@ -56,6 +56,10 @@ impl Reconcile for Topic {
     }
 
     async fn finalize(&self, context: &Context) -> Outcome {
+        let was_there = self.status.as_ref().is_some_and(|status| status.arn.is_some());
+        if !was_there && link::keeps_out(context, self.gateway(), namespace_of(self)) {
+            return Ok(None);
+        }
         let link = link::any(context, self.gateway())?;
         let (tenant, name, claim) = (namespace_of(self).to_owned(), self.topic_name().to_owned(), self.claim());
         claims::revoke(&link, &tenant, &claim).await?;

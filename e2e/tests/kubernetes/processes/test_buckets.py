@@ -120,6 +120,26 @@ def test_an_annotation_rotates_the_keys_with_an_overlap(kube, team):
     assert works(s3_client(new))
 
 
+def test_undoing_a_rotation_does_not_bring_the_old_keys_back(kube, team):
+    team.converge(team.bucket())
+    first = team.variables()
+    for change in ("bucketbell.io/rotate-keys=once", "bucketbell.io/rotate-keys-"):
+        before = team.variables()
+        kube.kubectl("annotate", "-n", team.name, "bucket/photos", change)
+        wait_for(lambda before=before: team.variables() != before, "new keys")
+    assert works(team.s3())
+    assert not works(s3_client(first))
+
+
+def test_a_secret_that_lost_its_label_is_taken_back(kube, team):
+    team.converge(team.bucket())
+    secret = team.secret("photos-s3")
+    labels = kube.get(secret)["metadata"]["labels"]
+    kube.patch(secret, metadata={"labels": None})
+    kube.until(secret, lambda live: live["metadata"].get("labels") == labels)
+    kube.ready(team.bucket())
+
+
 def test_what_only_the_gateway_can_refuse_stalls_until_it_is_edited(kube, team):
     kube.apply(team.bucket(policy='{"Statement": [{"Effect": "Perhaps"}]}'))
     stalled = kube.not_ready(team.bucket(), "Invalid")

@@ -60,6 +60,13 @@ def test_a_mirror_enforces_nothing_and_deleting_it_deletes_nothing(kube, team, r
     assert rules_of(rest.s3)["New photos!"]["TopicArn"] == originals.arn
 
 
+def test_a_mirror_without_its_label_is_a_manifest_that_outlives_the_gateway(kube, team, originals):
+    mirror = only_mirror(team, "Bucket")
+    kube.patch(mirror, metadata={"labels": None})
+    kube.until(mirror, lambda live: live["metadata"].get("finalizers"))
+    assert not kube.get(mirror)["metadata"].get("ownerReferences")
+
+
 def test_manifests_adopt_the_originals(kube, team, rest, originals, webhook):
     for kind in KINDS:
         only_mirror(team, kind)

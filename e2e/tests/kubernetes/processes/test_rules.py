@@ -1,7 +1,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from harness.gateway import Keys
-from harness.kube_stack import rules_of
+from harness.kube_stack import external_gateway, rules_of
 from harness.process import wait_for
 from harness.user import User, rule_xml
 
@@ -66,6 +66,23 @@ def test_a_rule_moves_with_its_manifest_and_has_one_claimant(kube, team):
     kube.ready(second)
     team.remove(second)
     wait_for(lambda: rules_of(team.s3()) == {}, "the last rule to go")
+
+
+def test_a_bad_edit_that_renames_a_rule_leaves_the_old_one(kube, team):
+    team.converge(team.bucket(), team.topic(), team.rule(id="old"))
+    kube.apply(team.rule(id="new", filter={"key": {"regex": "(unclosed"}}))
+    kube.not_ready(team.rule(), "Invalid")
+    assert rules_of(team.s3()).keys() == {"old"}
+    team.converge(team.rule(id="new"))
+    assert rules_of(team.s3()).keys() == {"new"}
+
+
+def test_a_rule_is_renamed_in_the_dialect_that_refuses_overlaps(team, launch, cleanup):
+    gateway = external_gateway(team.name, launch("--dialect", "aws").endpoint)
+    cleanup.callback(team.remove, gateway)
+    team.converge(gateway, team.bucket(gateway=team.name), team.topic(gateway=team.name), team.rule(id="old"))
+    team.converge(team.rule(id="new"))
+    assert rules_of(team.s3()).keys() == {"new"}
 
 
 def test_a_bad_regular_expression_stalls_the_rule(kube, team):

@@ -68,3 +68,22 @@ def test_a_gateway_admits_namespaces_by_name_or_label(kube, team, other, launch,
     kube.patch(team.namespace, metadata={"labels": {"storage": team.name}})
     kube.ready(team.bucket())
     kube.not_ready(team.rule(), "GatewayMismatch")
+
+
+def test_a_namespace_that_is_kept_out_deletes_nothing(kube, team, launch, cleanup):
+    endpoint, closed = launch().endpoint, f"{team.name}-closed"
+    gateways = [external_gateway(team.name, endpoint), external_gateway(closed, endpoint, allowedNamespaces=[])]
+    cleanup.callback(team.remove, gateways[1])
+    team.converge(*gateways, team.bucket(gateway=team.name))
+    s3 = team.s3()
+    s3.put_object(Bucket="photos", Key="cat", Body=b"meow")
+    # The claim and its keys stay behind, as they would for another cluster.
+    team.remove(gateways[0])
+    kube.not_ready(team.bucket(), "GatewayNotFound")
+    team.remove(team.bucket())
+
+    stranger = team.bucket(gateway=closed, deletionPolicy="Purge")
+    kube.apply(stranger)
+    kube.not_ready(stranger, "NamespaceNotAllowed")
+    team.remove(stranger)
+    assert s3.get_object(Bucket="photos", Key="cat")["Body"].read() == b"meow"
