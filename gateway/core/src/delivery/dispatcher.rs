@@ -200,6 +200,8 @@ impl Dispatcher {
         let rescan = now >= self.next_rescan;
         let poll = now >= self.next_poll && !self.node.database.store.is_exclusive();
         if self.leases.held.is_empty() {
+            // What is due is another gateway's work now, and would keep this loop from resting.
+            self.channels.values_mut().for_each(|channel| channel.due.clear());
             self.dirty = 0;
             return Ok(());
         }
