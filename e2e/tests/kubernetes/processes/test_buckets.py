@@ -128,7 +128,8 @@ def test_undoing_a_rotation_does_not_bring_the_old_keys_back(kube, team):
         kube.kubectl("annotate", "-n", team.name, "bucket/photos", change)
         wait_for(lambda before=before: team.variables() != before, "new keys")
     assert works(team.s3())
-    assert not works(s3_client(first))
+    with pytest.raises(ClientError, match="SignatureDoesNotMatch"):
+        works(s3_client(first))
 
 
 def test_a_secret_that_lost_its_label_is_taken_back(kube, team):
