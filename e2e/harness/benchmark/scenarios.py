@@ -46,6 +46,7 @@ def events(folder: Path, seconds: int) -> None:
         target = Target.of(gateway)
         paced = target.load("put", _notifying(target, f"http://{webhook}"), seconds=seconds, rate=1000, webhook=webhook)
         print(f"at {paced.per_second:.0f} PUT/s, from reply to arrival: {paced.raw['event_delay_ms']} ms")
+        (folder / "kafka").mkdir()
         with Kdc(folder / "kdc") as kdc, Kafka(folder / "kafka", Authority(folder / "ca").issue(), kdc) as kafka:
             topic = kafka.create_topic(partitions=8)
             bucket = _notifying(target, kafka.url(), topic)
