@@ -1,20 +1,22 @@
+//! The thread that judges transactions, and commits many of them with one write to the log.
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-use redb::{Database, ReadableDatabase, ReadableTable};
 use tokio::sync::{mpsc, oneshot};
 
+use super::Shared;
+use super::checkpointer::Checkpointer;
 use super::history::History;
-use super::{CLOCK, Latest, ROWS, View, store_error};
-use crate::{DiskSpace, Key, Mutation, Result, StoreError, Timestamp};
+use super::log::{FILE_BYTES, Log, Mark};
+use super::space::{Size, take_space};
+use super::tree::Tree;
+use super::view::View;
+use crate::{DiskSpace, Key, Mutation, Result, StoreError};
 
-const CACHE_BYTES: usize = 24 << 20;
 const MAX_GROUP: usize = 64;
-const REOPEN_PAUSE: Duration = Duration::from_millis(500);
-/// A commit that adds less than this is bookkeeping, such as a deletion's, and may use the disk's reserve.
-const SMALL_COMMIT_BYTES: u64 = 1024;
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 pub struct CommitRequest {
     pub generation: u64,
@@ -24,58 +26,52 @@ pub struct CommitRequest {
 
 pub struct Committer {
     file: PathBuf,
-    database: Option<Database>,
-    latest: Arc<Mutex<Latest>>,
+    shared: Arc<Shared>,
     history: History,
-    generation: u64,
+    log: Log,
+    /// Of the last commit.
+    mark: Mark,
+    /// False after a start or an I/O error, when it is not known where the log ends.
+    may_append: bool,
+    /// Of the commits in the log file in use, and of those in the other.
+    logged: [Size; 2],
+    checkpointer: Checkpointer,
+    last_failure: Option<(Instant, StoreError)>,
 }
 
 impl Committer {
-    pub fn open(file: &Path, latest: Arc<Mutex<Latest>>) -> Result<Self> {
-        let mut committer =
-            Self { file: file.to_owned(), database: None, latest, history: History::default(), generation: 0 };
-        committer.open_database()?;
-        Ok(committer)
-    }
-
-    fn open_database(&mut self) -> Result<()> {
-        let database = Database::builder().set_cache_size(CACHE_BYTES).create(&self.file).map_err(store_error)?;
-        let read = database.begin_read().map_err(store_error)?;
-        match read.open_table(CLOCK) {
-            Ok(table) => {
-                let stored = Timestamp(table.get(()).map_err(store_error)?.map_or(0, |clock| clock.value()));
-                let mut latest = self.latest.lock();
-                latest.clock = latest.clock.max(stored);
-            }
-            Err(redb::TableError::TableDoesNotExist(_)) => self.write(&database, &[])?,
-            Err(error) => return Err(store_error(error)),
-        }
-        self.publish(&database)?;
-        self.database = Some(database);
-        Ok(())
+    pub fn open(file: &Path, shared: Arc<Shared>) -> Result<Self> {
+        let tree = Tree::open(file)?;
+        let log = Log::open(file)?;
+        let ((recent, mark), rows) = (log.replay(tree.mark()?)?, Some(Arc::new(tree.rows()?)));
+        shared.change_view(|view| (view.recent, view.rows) = (recent, rows));
+        shared.latest.lock().clock = mark.clock;
+        let checkpointer = Checkpointer::start(file.to_owned(), tree, shared.clone())?;
+        let (history, logged, last_failure) = Default::default();
+        let file = file.to_owned();
+        Ok(Self { file, shared, history, log, mark, may_append: false, logged, checkpointer, last_failure })
     }
 
     pub fn run(mut self, mut requests: mpsc::Receiver<CommitRequest>) {
         let mut group = Vec::new();
         while requests.blocking_recv_many(&mut group, MAX_GROUP) > 0 {
             self.commit_group(std::mem::take(&mut group));
-            // redb refuses all work after an I/O error, until it is opened again.
-            while self.database.is_none() && !requests.is_closed() {
-                if let Err(error) = self.open_database() {
-                    tracing::error!(%error, "cannot reopen the metadata store");
-                    while let Ok(request) = requests.try_recv() {
-                        let _ = request.reply.send(Err(error.clone()));
-                    }
-                    std::thread::sleep(REOPEN_PAUSE);
-                }
-            }
         }
-        self.latest.lock().view = None;
     }
 
     fn commit_group(&mut self, group: Vec<CommitRequest>) {
-        let Some(database) = self.database.take() else { return };
         let mut space = DiskSpace::at(&self.file).ok();
+        let owed = self.logged.iter().map(Size::on_disk).sum::<u64>();
+        if space.is_some_and(|space| owed > 0 && space.available < space.reserve + owed) {
+            // Free space tells what may be admitted only once the tree has taken its share.
+            self.may_append = false;
+        }
+        if !self.may_append {
+            if let Err(error) = self.restart_log() {
+                return group.into_iter().for_each(|request| drop(request.reply.send(Err(error.clone()))));
+            }
+            space = DiskSpace::at(&self.file).ok();
+        }
         let mut accepted = Vec::with_capacity(group.len());
         for request in group {
             match self.admit(&request, space.as_mut()) {
@@ -83,19 +79,10 @@ impl Committer {
                 Err(error) => drop(request.reply.send(Err(error))),
             }
         }
-        let outcome = match accepted.is_empty() {
-            true => Ok(()),
-            false => self.write(&database, &accepted).and_then(|()| self.publish(&database)),
-        };
-        match &outcome {
-            Ok(()) => self.database = Some(database),
-            Err(error) => {
-                tracing::error!(%error, "a commit to the metadata store failed");
-                self.latest.lock().view = None;
-            }
-        }
-        for request in accepted {
-            let _ = request.reply.send(outcome.clone().map_err(|error| StoreError::Unknown(error.to_string())));
+        if !accepted.is_empty() {
+            let mutations = accepted.iter_mut().flat_map(|request| request.mutations.drain(..)).collect();
+            let outcome = self.commit(mutations);
+            accepted.into_iter().for_each(|request| drop(request.reply.send(outcome.clone())));
         }
     }
 
@@ -106,48 +93,77 @@ impl Committer {
         if let Some(space) = space {
             take_space(space, &request.mutations)?;
         }
-        for (key, _) in &request.mutations {
-            self.history.record(key, self.generation + 1);
-        }
+        let generation = self.shared.view().generation + 1;
+        request.mutations.iter().for_each(|(key, _)| self.history.record(key, generation));
         Ok(())
     }
 
-    fn write(&self, database: &Database, requests: &[CommitRequest]) -> Result<()> {
-        let mut write = database.begin_write().map_err(store_error)?;
-        write.set_quick_repair(true);
-        let mut rows = write.open_table(ROWS).map_err(store_error)?;
-        for (key, mutation) in requests.iter().flat_map(|request| &request.mutations) {
+    fn commit(&mut self, mutations: Vec<(Key, Mutation)>) -> Result<()> {
+        let outcome = self.append(&mutations);
+        let view = self.shared.view();
+        let mut recent = view.recent.clone();
+        for (key, mutation) in mutations.into_iter().filter(|_| outcome.is_ok()) {
             match mutation {
-                Mutation::Put(value) => drop(rows.insert(key.as_slice(), value.as_slice()).map_err(store_error)?),
-                Mutation::Delete => drop(rows.remove(key.as_slice()).map_err(store_error)?),
+                Mutation::Put(value) => recent.insert_mut(key, Some(value)),
+                // A delivered event leaves no trace for scans to step over.
+                Mutation::Delete if is_only_recent(&view, &key) => _ = recent.remove_mut(&key),
+                Mutation::Delete => recent.insert_mut(key, None),
                 Mutation::Lock => {}
             }
         }
-        drop(rows);
-        let clock = self.latest.lock().clock;
-        write.open_table(CLOCK).map_err(store_error)?.insert((), clock.0).map_err(store_error)?;
-        write.commit().map_err(store_error)
+        // A failure uses its generation up too, since the history has recorded its keys.
+        self.shared.change_view(|view| (view.recent, view.generation) = (recent, view.generation + 1));
+        outcome
     }
 
-    fn publish(&mut self, database: &Database) -> Result<()> {
-        let rows = database.begin_read().map_err(store_error)?.open_table(ROWS).map_err(store_error)?;
-        self.generation += 1;
-        let replaced = self.latest.lock().view.replace(Arc::new(View { rows, generation: self.generation }));
-        drop(replaced);
+    fn append(&mut self, mutations: &[(Key, Mutation)]) -> Result<()> {
+        let size = Size::of(mutations);
+        if !self.log.fits(size.in_memory()) || self.logged[0].in_memory() > FILE_BYTES {
+            match self.checkpointer.finish() {
+                Ok(()) => self.begin_checkpoint(),
+                Err(_) => self.restart_log()?,
+            }
+        }
+        let mark = Mark { sequence: self.mark.sequence + 1, clock: self.shared.latest.lock().clock, ..self.mark };
+        if let Err(error) = self.log.append(mark, mutations.iter()) {
+            tracing::error!(%error, "a commit to the metadata store failed");
+            self.may_append = false;
+            return Err(StoreError::Unknown(error.to_string()));
+        }
+        self.mark = mark;
+        self.logged[0] += size;
+        Ok(())
+    }
+
+    /// Freezes the recent changes, over any that a failed checkpoint has left.
+    fn begin_checkpoint(&mut self) {
+        let View { recent, mut frozen, .. } = View::clone(&self.shared.view());
+        if frozen.is_empty() {
+            frozen = recent;
+        } else {
+            recent.iter().for_each(|(key, change)| frozen.insert_mut(key.clone(), change.clone()));
+        }
+        self.shared.change_view(|view| (view.frozen, view.recent) = (frozen, Default::default()));
+        self.checkpointer.begin(self.mark);
+        self.log.switch();
+        self.logged = [Size::default(), self.logged[0]];
+    }
+
+    /// Moves everything into the tree under a new run, which voids whatever the log holds.
+    fn restart_log(&mut self) -> Result<()> {
+        self.may_append = false;
+        if let Some((_, error)) = self.last_failure.as_ref().filter(|(time, _)| time.elapsed() < RETRY_PAUSE) {
+            return Err(error.clone());
+        }
+        let _ = self.checkpointer.finish();
+        self.mark = Mark::new_run(self.mark.clock);
+        self.begin_checkpoint();
+        self.checkpointer.finish().inspect_err(|error| self.last_failure = Some((Instant::now(), error.clone())))?;
+        (self.may_append, self.logged) = (true, Default::default());
         Ok(())
     }
 }
 
-fn take_space(space: &mut DiskSpace, mutations: &[(Key, Mutation)]) -> Result<()> {
-    let values = mutations.iter().map(|(_, mutation)| match mutation {
-        Mutation::Put(value) => value.len() as u64,
-        Mutation::Delete | Mutation::Lock => 0,
-    });
-    let (added, largest) = values.fold((0, 0), |(sum, largest), length| (sum + length, length.max(largest)));
-    let deletes = mutations.iter().any(|(_, mutation)| *mutation == Mutation::Delete);
-    let bookkeeping = added < SMALL_COMMIT_BYTES || (deletes && largest < SMALL_COMMIT_BYTES);
-    let floor = if bookkeeping { space.reserve / 8 } else { space.reserve / 2 };
-    // redb rounds a value up to a power of two.
-    space.available = space.available.checked_sub(2 * added).filter(|left| *left >= floor).ok_or(StoreError::Full)?;
-    Ok(())
+fn is_only_recent(view: &View, key: &[u8]) -> bool {
+    view.recent.contains_key(key) && view.get_below_recent(key) == Ok(None)
 }

@@ -1,10 +1,10 @@
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
 mod contract;
+mod embedded_log;
 mod tikv_faults;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bucketbell_store::{EmbeddedStore, Store, TikvConfig, TikvStore};
 
@@ -45,23 +45,3 @@ contract!(
     a_reply_may_exceed_four_mebibytes,
     concurrent_increments_lose_nothing,
 );
-
-#[tokio::test]
-async fn an_embedded_store_has_one_user_and_keeps_its_rows_and_clock() {
-    let dir = tempfile::tempdir().unwrap();
-    let file = dir.path().join("db");
-    let store = EmbeddedStore::open(&file).unwrap();
-    let before = store.begin().await.unwrap().started();
-    contract::write(&store, vec![contract::put(b"a", b"1")]).await;
-    assert!(EmbeddedStore::open(&file).is_err());
-    drop(store);
-    for _ in 0..500 {
-        if let Ok(store) = EmbeddedStore::open(&file) {
-            assert_eq!(contract::read(&store, b"a").await, Some(b"1".to_vec()));
-            assert!(store.begin().await.unwrap().started() > before);
-            return;
-        }
-        tokio::time::sleep(Duration::from_millis(20)).await;
-    }
-    panic!("the file was never released");
-}

@@ -1,0 +1,77 @@
+//! The redb file, which holds all that was committed up to a mark in the log.
+
+use std::path::Path;
+
+use redb::{Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, TableError};
+
+use super::log::{Log, Mark};
+use super::store_error;
+use super::view::Overlay;
+use crate::{Result, StoreError, Timestamp};
+
+const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
+/// It has the name of `CLOCK` and another type, so that a gateway which would overlook the log refuses the file.
+const MARK: TableDefinition<(), (u64, u64, u64)> = TableDefinition::new("clock");
+/// In a file that has no log.
+const CLOCK: TableDefinition<(), u64> = TableDefinition::new("clock");
+const CACHE_BYTES: usize = 12 << 20;
+/// The pages of a larger transaction would spill from the cache, and be read and written again for their checksums.
+const CHANGES_PER_TRANSACTION: usize = 256;
+
+pub type Rows = ReadOnlyTable<&'static [u8], &'static [u8]>;
+
+pub struct Tree(Database);
+
+impl Tree {
+    /// Creates the file if it is absent, and its log if it never had one.
+    pub fn open(file: &Path) -> Result<Self> {
+        let tree = Self(Database::builder().set_cache_size(CACHE_BYTES).create(file).map_err(store_error)?);
+        let clock = match tree.0.begin_read().map_err(store_error)?.open_table(CLOCK) {
+            Ok(table) => table.get(()).map_err(store_error)?.map_or(0, |clock| clock.value()),
+            Err(TableError::TableDoesNotExist(_)) => 0,
+            Err(TableError::TableTypeMismatch { .. }) => return Ok(tree),
+            Err(error) => return Err(store_error(error)),
+        };
+        Log::create(file)?;
+        tree.apply(&Overlay::default(), Mark::new_run(Timestamp(clock)))?;
+        Ok(tree)
+    }
+
+    pub fn rows(&self) -> Result<Rows> {
+        self.0.begin_read().map_err(store_error)?.open_table(ROWS).map_err(store_error)
+    }
+
+    pub fn mark(&self) -> Result<Mark> {
+        let table = self.0.begin_read().map_err(store_error)?.open_table(MARK).map_err(store_error)?;
+        let stored = table.get(()).map_err(store_error)?.map(|mark| mark.value());
+        let (run, sequence, clock) = stored.ok_or_else(|| StoreError::Corrupt("it names no log record".into()))?;
+        Ok(Mark { run, sequence, clock: Timestamp(clock) })
+    }
+
+    /// After a crash, the file has either all of the changes and the mark, or neither.
+    pub fn apply(&self, changes: &Overlay, mark: Mark) -> Result<()> {
+        let apply = || -> std::result::Result<(), redb::Error> {
+            let mut changes = changes.iter().peekable();
+            loop {
+                let mut write = self.0.begin_write()?;
+                let mut rows = write.open_table(ROWS)?;
+                for (key, change) in changes.by_ref().take(CHANGES_PER_TRANSACTION) {
+                    match change {
+                        Some(value) => rows.insert(key.as_slice(), value.as_slice())?,
+                        None => rows.remove(key.as_slice())?,
+                    };
+                }
+                drop(rows);
+                if changes.peek().is_none() {
+                    write.delete_table(CLOCK)?;
+                    write.open_table(MARK)?.insert((), (mark.run, mark.sequence, mark.clock.0))?;
+                    write.set_quick_repair(true);
+                    return Ok(write.commit()?);
+                }
+                write.set_durability(Durability::None)?;
+                write.commit()?;
+            }
+        };
+        apply().map_err(store_error)
+    }
+}
