@@ -2,14 +2,15 @@ use std::net::SocketAddr;
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::ensure;
-use aws_sigv4::sign::v4::{calculate_signature, generate_signing_key};
+use aws_sigv4::sign::v4::generate_signing_key;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use crc_fast::CrcAlgorithm;
+use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 use tokio::net::TcpStream;
 
-use crate::wire::{PATIENCE, Wire};
+use crate::wire::Wire;
 
 const BLOCK: u64 = 1 << 20;
 const UNSIGNED: &str = "UNSIGNED-PAYLOAD";
@@ -42,74 +43,80 @@ impl Body {
 
 /// Signs with one timestamp, which servers accept for fifteen minutes.
 pub struct Signer {
-    access_key: String,
     time: String,
-    scope: String,
-    key: Vec<u8>,
+    credential: String,
+    /// Has taken in all of the text to sign but its last line.
+    mac: Hmac<Sha256>,
 }
 
 impl Signer {
-    pub fn new(access_key: &str, secret: &str) -> Self {
+    pub fn new(access_key: &str, secret: &str) -> anyhow::Result<Self> {
         let now = jiff::Timestamp::now();
         let time = format!("{now:.0}").replace(['-', ':'], "");
-        let key = generate_signing_key(
-            secret,
-            UNIX_EPOCH + Duration::from_secs(now.as_second().unsigned_abs()),
-            "us-east-1",
-            "s3",
-        )
-        .as_ref()
-        .to_vec();
-        Self { access_key: access_key.into(), scope: format!("{}/us-east-1/s3/aws4_request", &time[..8]), time, key }
+        let scope = format!("{}/us-east-1/s3/aws4_request", &time[..8]);
+        let signed_at = UNIX_EPOCH + Duration::from_secs(now.as_second().unsigned_abs());
+        let mac = Hmac::<Sha256>::new_from_slice(generate_signing_key(secret, signed_at, "us-east-1", "s3").as_ref())?;
+        let mac = mac.chain_update(format!("AWS4-HMAC-SHA256\n{time}\n{scope}\n"));
+        Ok(Self { time, credential: format!("{access_key}/{scope}"), mac })
+    }
+
+    fn sign(&self, canonical_request: &[&str]) -> [u8; 64] {
+        let request = canonical_request.iter().fold(Sha256::new(), Sha256::chain_update).finalize();
+        in_hex(&self.mac.clone().chain_update(in_hex(&request)).finalize().into_bytes())
     }
 }
 
+fn in_hex(digest: &[u8]) -> [u8; 64] {
+    let mut text = [0; 64];
+    let _ = hex::encode_to_slice(digest, &mut text);
+    text
+}
+
+/// One connection, whose requests all have the same method and body.
 pub struct Client<'a> {
     wire: Wire,
-    host: String,
     signer: &'a Signer,
+    body: Option<&'a Body>,
+    /// What follows the query in a canonical request, and in a request's head up to its signature.
+    canonical_rest: String,
+    head_rest: String,
 }
 
 impl<'a> Client<'a> {
-    pub async fn connect(address: SocketAddr, signer: &'a Signer) -> anyhow::Result<Self> {
-        Ok(Self { wire: Wire::new(TcpStream::connect(address).await?)?, host: address.to_string(), signer })
-    }
-
-    fn head(&self, method: &str, path: &str, query: &str, body: Option<&Body>) -> String {
-        let Signer { access_key, time, scope, key } = self.signer;
-        let (host, hash) = (&self.host, body.map_or(UNSIGNED, |body| &body.payload_hash));
+    /// With a body it sends PUTs, and without one GETs.
+    pub async fn connect(address: SocketAddr, signer: &'a Signer, body: Option<&'a Body>) -> anyhow::Result<Self> {
+        let Signer { time, credential, .. } = signer;
+        let hash = body.map_or(UNSIGNED, |body| &body.payload_hash);
         let crc32 = body.and_then(|body| body.crc32.as_ref());
         let checksum = crc32.map(|crc32| format!("x-amz-checksum-crc32:{crc32}\n")).unwrap_or_default();
-        let headers = format!("host:{host}\n{checksum}x-amz-content-sha256:{hash}\nx-amz-date:{time}\n");
-        let names = format!(
-            "host;{}x-amz-content-sha256;x-amz-date",
-            if crc32.is_some() { "x-amz-checksum-crc32;" } else { "" }
-        );
-        let request = hex::encode(Sha256::digest(format!("{method}\n{path}\n{query}\n{headers}\n{names}\n{hash}")));
-        let signature = calculate_signature(key, format!("AWS4-HMAC-SHA256\n{time}\n{scope}\n{request}").as_bytes());
-        format!(
-            "{method} {path}{}{query} HTTP/1.1\r\n{}content-length: {}\r\n\
-             authorization: AWS4-HMAC-SHA256 Credential={access_key}/{scope}, SignedHeaders={names}, Signature={signature}\r\n\r\n",
-            if query.is_empty() { "" } else { "?" },
+        let headers = format!("host:{address}\n{checksum}x-amz-content-sha256:{hash}\nx-amz-date:{time}\n");
+        let names: Vec<_> = headers.lines().filter_map(|line| Some(line.split_once(':')?.0)).collect();
+        let names = names.join(";");
+        let head_rest = format!(
+            " HTTP/1.1\r\n{}content-length: {}\r\n\
+             authorization: AWS4-HMAC-SHA256 Credential={credential}, SignedHeaders={names}, Signature=",
             headers.replace('\n', "\r\n"),
             body.map_or(0, |body| body.size),
-        )
+        );
+        let wire = Wire::new(TcpStream::connect(address).await?)?;
+        Ok(Self { wire, signer, body, canonical_rest: format!("\n{headers}\n{names}\n{hash}"), head_rest })
     }
 
     /// Gives the length of the reply's body. Any status but 200 ends the run.
-    pub async fn send(&mut self, method: &str, path: &str, query: &str, body: Option<&Body>) -> anyhow::Result<u64> {
-        let head = self.head(method, path, query, body);
-        let exchange = async {
-            let mut blocks = body.into_iter().flat_map(Body::blocks);
-            self.wire.write(head.as_bytes(), blocks.next().unwrap_or_default()).await?;
-            for block in blocks {
-                self.wire.write(block, &[]).await?;
-            }
-            let mut length = 0;
-            let status = self.wire.read(|bytes| length += bytes.len() as u64).await?;
-            ensure!(status.starts_with("HTTP/1.1 200"), "{method} {path}: {status}");
-            Ok(length)
-        };
-        tokio::time::timeout(PATIENCE, exchange).await?
+    pub async fn send(&mut self, path: &str, query: &str) -> anyhow::Result<u64> {
+        let method = if self.body.is_some() { "PUT" } else { "GET" };
+        let signature = self.signer.sign(&[method, "\n", path, "\n", query, &self.canonical_rest]);
+        let separator = if query.is_empty() { "" } else { "?" };
+        let head =
+            [method, " ", path, separator, query, &self.head_rest, str::from_utf8(&signature)?, "\r\n\r\n"].concat();
+        let mut blocks = self.body.into_iter().flat_map(Body::blocks);
+        self.wire.write(head.as_bytes(), blocks.next().unwrap_or_default()).await?;
+        for block in blocks {
+            self.wire.write(block, &[]).await?;
+        }
+        let mut length = 0;
+        let status = self.wire.read(|bytes| length += bytes.len() as u64).await?;
+        ensure!(status.starts_with("HTTP/1.1 200"), "{method} {path}: {status}");
+        Ok(length)
     }
 }

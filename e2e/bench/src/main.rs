@@ -8,7 +8,7 @@ use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use clap::{Parser, ValueEnum};
 use futures::TryStreamExt;
 use futures::stream::FuturesUnordered;
@@ -19,6 +19,8 @@ use crate::webhook::Webhook;
 
 /// A full page of any server is longer than this.
 const SHORTEST_PAGE: u64 = 150_000;
+/// A server that stalls for this long past the end of a load ends the run.
+const PATIENCE: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Load {
@@ -72,7 +74,7 @@ fn key(number: u64) -> String {
 struct Run {
     options: Options,
     signer: Signer,
-    body: Body,
+    body: Option<Body>,
     began: Instant,
     issued: Cell<u64>,
     /// Each request's number, start and end.
@@ -82,7 +84,8 @@ struct Run {
 impl Run {
     async fn connection(&self) -> anyhow::Result<()> {
         let options = &self.options;
-        let (mut client, bucket) = (Client::connect(options.address, &self.signer).await?, &options.bucket);
+        let (mut client, bucket) =
+            (Client::connect(options.address, &self.signer, self.body.as_ref()).await?, &options.bucket);
         while self.began.elapsed().as_secs() < options.seconds && self.issued.get() < options.requests {
             let turn = self.issued.replace(self.issued.get() + 1);
             if let Some(rate) = options.rate {
@@ -90,24 +93,17 @@ impl Run {
             }
             let (number, start) = (options.objects + turn, Instant::now());
             match options.load {
-                Load::Put => {
-                    _ = client.send("PUT", &format!("/{bucket}/{}", key(number)), "", Some(&self.body)).await?
-                }
+                Load::Put => _ = client.send(&format!("/{bucket}/{}", key(number)), "").await?,
                 Load::Get => {
                     let path = format!("/{bucket}/{}", key(rand::random_range(0..options.objects.max(1))));
-                    ensure!(client.send("GET", &path, "", None).await? == options.size, "an object has another size");
+                    ensure!(client.send(&path, "").await? == options.size, "an object has another size");
                 }
                 Load::List => {
                     let query =
                         format!("list-type=2&start-after={:x}%2F{:x}", rand::random_range(0..8), rand::random::<u32>());
-                    ensure!(
-                        client.send("GET", &format!("/{bucket}"), &query, None).await? > SHORTEST_PAGE,
-                        "a page is not full"
-                    );
+                    ensure!(client.send(&format!("/{bucket}"), &query).await? > SHORTEST_PAGE, "a page is not full");
                 }
-                Load::ListPrefixes => {
-                    _ = client.send("GET", &format!("/{bucket}"), "delimiter=%2F&list-type=2", None).await?
-                }
+                Load::ListPrefixes => _ = client.send(&format!("/{bucket}"), "delimiter=%2F&list-type=2").await?,
                 Load::Receive => break,
             }
             self.finished.borrow_mut().push((number, start, Instant::now()));
@@ -128,11 +124,14 @@ async fn measure(options: Options) -> anyhow::Result<Value> {
         Some(address) => Some(Webhook::listen(address).await?),
         None => None,
     };
-    let signer = Signer::new(&options.access_key, &options.secret_key);
-    let body = Body::new(if options.load == Load::Put { options.size } else { 0 });
+    let signer = Signer::new(&options.access_key, &options.secret_key)?;
+    let body = (options.load == Load::Put).then(|| Body::new(options.size));
     let run = Run { options, signer, body, began: Instant::now(), issued: Cell::new(0), finished: RefCell::default() };
     let connections = if run.options.load == Load::Receive { 0 } else { run.options.connections };
-    (0..connections).map(|_| run.connection()).collect::<FuturesUnordered<_>>().try_collect::<()>().await?;
+    let all = (0..connections).map(|_| run.connection()).collect::<FuturesUnordered<_>>().try_collect::<()>();
+    tokio::time::timeout(Duration::from_secs(run.options.seconds) + PATIENCE, all)
+        .await
+        .context("the server stalled")??;
     let (ended, finished) = (Instant::now(), run.finished.take());
     let mut figures = json!({
         "requests": finished.len(),

@@ -1,15 +1,12 @@
 //! Just enough HTTP/1.1 to cost far less than any server does.
 
 use std::io::IoSlice;
-use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
 const BUFFER_BYTES: usize = 256 << 10;
-/// A server that stalls for this long ends the run.
-pub const PATIENCE: Duration = Duration::from_secs(300);
 
 pub struct Wire {
     stream: BufReader<TcpStream>,
