@@ -16,6 +16,10 @@ use super::view::View;
 use crate::{DiskSpace, Key, Mutation, Result, StoreError};
 
 const MAX_GROUP: usize = 64;
+/// Reads are faster from the tree alone, so it takes changes in this often even if the log has room.
+const CHECKPOINT_EVERY: Duration = Duration::from_secs(2);
+/// Heartbeats alone are not worth that.
+const FEW_KEYS: usize = 64;
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 pub struct CommitRequest {
@@ -36,6 +40,7 @@ pub struct Committer {
     /// Of the commits in the log file in use, and of those in the other.
     logged: [Size; 2],
     checkpointer: Checkpointer,
+    last_checkpoint: Instant,
     last_failure: Option<(Instant, StoreError)>,
 }
 
@@ -48,8 +53,8 @@ impl Committer {
         shared.latest.lock().clock = mark.clock;
         let checkpointer = Checkpointer::start(file.to_owned(), tree, shared.clone())?;
         let (history, logged, last_failure) = Default::default();
-        let file = file.to_owned();
-        Ok(Self { file, shared, history, log, mark, may_append: false, logged, checkpointer, last_failure })
+        let (file, may_append, last_checkpoint) = (file.to_owned(), false, Instant::now());
+        Ok(Self { file, shared, history, log, mark, may_append, logged, checkpointer, last_checkpoint, last_failure })
     }
 
     pub fn run(mut self, mut requests: mpsc::Receiver<CommitRequest>) {
@@ -118,7 +123,9 @@ impl Committer {
 
     fn append(&mut self, mutations: &[(Key, Mutation)]) -> Result<()> {
         let size = Size::of(mutations);
-        if !self.log.fits(size.in_memory()) || self.logged[0].in_memory() > FILE_BYTES {
+        let is_full = !self.log.fits(size.in_memory()) || self.logged[0].in_memory() > FILE_BYTES;
+        let is_due = self.last_checkpoint.elapsed() > CHECKPOINT_EVERY && self.shared.view().recent.size() > FEW_KEYS;
+        if is_full || is_due {
             match self.checkpointer.finish() {
                 Ok(()) => self.begin_checkpoint(),
                 Err(_) => self.restart_log()?,
@@ -146,7 +153,7 @@ impl Committer {
         self.shared.change_view(|view| (view.frozen, view.recent) = (frozen, Default::default()));
         self.checkpointer.begin(self.mark);
         self.log.switch();
-        self.logged = [Size::default(), self.logged[0]];
+        (self.logged, self.last_checkpoint) = ([Size::default(), self.logged[0]], Instant::now());
     }
 
     /// Moves everything into the tree under a new run, which voids whatever the log holds.
