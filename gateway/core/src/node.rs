@@ -12,6 +12,7 @@ use crate::delivery::{self, Transport};
 use crate::entropy::Entropy;
 use crate::metrics::Metrics;
 use crate::model::{AccessKey, Bucket, Name};
+use crate::objects::HashQueue;
 use crate::storage::{Database, keys, open_format};
 use crate::{Config, Result, upkeep};
 
@@ -23,6 +24,7 @@ pub struct Node {
     pub(crate) blobs: Arc<dyn BlobStore>,
     pub(crate) transport: Arc<dyn Transport>,
     pub(crate) entropy: Arc<Entropy>,
+    pub(crate) hashing: HashQueue,
     /// Whether this gateway holds the first shard, and with it the upkeep. That work is safe if two do it at once.
     pub(crate) leads: AtomicBool,
     pub(crate) settings_changed: Notify,
@@ -59,8 +61,8 @@ impl Node {
             database.sweep_fences(true).await?;
         }
         open_format(&database, &*blobs).await?;
-        let (metrics, leads, settings_changed) = Default::default();
-        Ok(Arc::new(Self { config, metrics, database, blobs, transport, entropy, leads, settings_changed }))
+        let (metrics, hashing, leads, settings_changed) = Default::default();
+        Ok(Arc::new(Self { config, metrics, database, blobs, transport, entropy, hashing, leads, settings_changed }))
     }
 
     pub fn start(self: &Arc<Self>) -> Background {

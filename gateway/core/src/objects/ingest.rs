@@ -5,19 +5,18 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use md5::{Digest, Md5};
+
 use tokio::time::Instant;
 
 use super::MAX_BODY_BYTES;
-use crate::blobs::{BlobWriter, Intent, blocking, frame};
+use super::hashing::Hashes;
+use crate::blobs::{BlobWriter, Intent, frame};
 use crate::model::{Algorithm, Body, Checksum, Hasher, Segment};
 use crate::storage::{Txn, keys};
 use crate::{Code, Node, Result, ensure};
 
 /// Up to this, the bytes commit with their metadata.
 const MAX_INLINE_BYTES: usize = 32 << 10;
-/// Less is hashed faster than it is handed to another thread.
-const HASH_IN_PLACE_BYTES: usize = 64 << 10;
 
 pub struct Payload<'a> {
     /// It ends with an error if it is shorter than it was declared to be.
@@ -95,19 +94,6 @@ impl Content<Intent> {
     }
 }
 
-struct Hashes {
-    md5: Md5,
-    checksum: Option<Hasher>,
-}
-
-impl Hashes {
-    fn update(mut self, bytes: &[u8]) -> Self {
-        self.md5.update(bytes);
-        self.checksum.iter_mut().for_each(|hasher| hasher.update(bytes));
-        self
-    }
-}
-
 /// Cuts a payload into frames.
 struct Intake<'a> {
     payload: Payload<'a>,
@@ -120,7 +106,10 @@ impl<'a> Intake<'a> {
     fn new(payload: Payload<'a>) -> Result<(Self, Hashes)> {
         check_size(payload.length.unwrap_or(0))?;
         let checksum = payload.checksum.as_ref().map(|expected| Hasher::new(expected.algorithm));
-        Ok((Self { payload, leftover: Bytes::new(), size: 0, ended: false }, Hashes { md5: Md5::new(), checksum }))
+        Ok((
+            Self { payload, leftover: Bytes::new(), size: 0, ended: false },
+            Hashes { md5: Default::default(), checksum },
+        ))
     }
 
     /// Short only at the end, and empty after it.
@@ -147,7 +136,7 @@ impl<'a> Intake<'a> {
     }
 
     fn verify<Place>(&self, hashes: Hashes, place: Place) -> Result<Content<Place>> {
-        let md5: [u8; 16] = hashes.md5.finalize().into();
+        let md5 = hashes.md5.finish();
         ensure!(self.payload.md5.is_none_or(|sent| sent == md5), BadDigest, "the body does not have its Content-MD5");
         let checksum = hashes.checksum.map(Hasher::finish);
         if let Some((expected, found)) = self.payload.checksum.as_ref().zip(checksum.as_ref()) {
@@ -210,14 +199,7 @@ impl Node {
         while !payload.is_empty() {
             let length = payload.len();
             let sealed = Bytes::from(frame::seal(&intent.0.0, index, payload));
-            let plain = sealed.slice(..length);
-            let hash = async move {
-                if length <= HASH_IN_PLACE_BYTES {
-                    Ok(hashes.update(&plain))
-                } else {
-                    blocking(move || hashes.update(&plain)).await
-                }
-            };
+            let hash = self.hashing.update(hashes, sealed.slice(..length));
             let (hashed, written, next) = futures::join!(hash, writer.write(sealed), intake.next_frame());
             written?;
             (hashes, payload, index) = (hashed?, next?, index + 1);
