@@ -1,7 +1,7 @@
 //! Claims say in the gateway which manifest manages what. They go by name, so a manifest that is applied again, even
 //! in another cluster, finds its claim waiting.
 
-use bucketbell_admin::{GetUser, RemoveUser};
+use bucketbell_admin::{Call, GetUser, ReleaseBucket, ReleaseTopic, RemoveUser};
 use bucketbell_crds::{Bucket, Topic};
 use bucketbell_settings::Claim;
 use k8s_openapi::NamespaceResourceScope;
@@ -22,6 +22,9 @@ pub trait Claiming: Namespaced {
     /// The name of what it claims.
     fn claimed_name(&self) -> &str;
 
+    /// The call that gives a claim up.
+    fn release(tenant: String, name: String, claimant: String) -> impl Call<Reply = ()> + Send + Sync;
+
     /// A manifest that comes back for another bucket gets another user, since a user keeps what it once made.
     fn claim(&self) -> Claim {
         let mut uid = format!("{}-{}", Self::kind(&()).to_lowercase(), name_of(self));
@@ -36,11 +39,19 @@ impl Claiming for Bucket {
     fn claimed_name(&self) -> &str {
         self.bucket_name()
     }
+
+    fn release(tenant: String, name: String, claimant: String) -> impl Call<Reply = ()> + Send + Sync {
+        ReleaseBucket { tenant, name, claimant }
+    }
 }
 
 impl Claiming for Topic {
     fn claimed_name(&self) -> &str {
         self.topic_name()
+    }
+
+    fn release(tenant: String, name: String, claimant: String) -> impl Call<Reply = ()> + Send + Sync {
+        ReleaseTopic { tenant, name, claimant }
     }
 }
 
@@ -62,10 +73,27 @@ pub fn display_name(context: &Context, claim: &Claim) -> String {
     format!("{} in cluster {}", claim.claimant, context.cluster_id())
 }
 
-/// Revokes the keys of a claim whose manifest went while the operator or the gateway was away, and says whether it did.
+/// Whether the manifest has its claim already. It fails if another manifest has it.
+pub async fn is_held<K: Claiming>(
+    context: &Context,
+    link: &Link,
+    manifest: &K,
+    live: Option<&Claim>,
+) -> Result<bool, Failure> {
+    let Some(live) = live else { return Ok(false) };
+    if *live == manifest.claim() {
+        return Ok(true);
+    }
+    match release_if_abandoned::<K>(context, link, namespace_of(manifest), manifest.claimed_name(), live).await? {
+        true => Ok(false),
+        false => Err(conflict(&live.claimant)),
+    }
+}
+
+/// Ends a claim whose manifest went while the operator or the gateway was away, keys included, and says whether it did.
 ///
 /// A claim made from another cluster is left alone: its manifest may be there, or about to be restored here.
-pub async fn revoke_if_abandoned<K: Claiming>(
+pub async fn release_if_abandoned<K: Claiming>(
     context: &Context,
     link: &Link,
     tenant: &str,
@@ -82,7 +110,9 @@ pub async fn revoke_if_abandoned<K: Claiming>(
         return Ok(false);
     }
     tracing::info!(claimant = claim.claimant, "revoking the keys of a manifest that is gone");
-    revoke(link, tenant, claim).await.map(|()| true)
+    revoke(link, tenant, claim).await?;
+    link.admin.call(&K::release(tenant.into(), name.into(), claim.claimant.clone())).await?;
+    Ok(true)
 }
 
 pub async fn revoke(link: &Link, tenant: &str, claim: &Claim) -> Result<(), Failure> {

@@ -50,15 +50,7 @@ impl Reconcile for Bucket {
         if self.is_mirror() {
             return live.map(|_| None).ok_or(Failure::Behind);
         }
-        let holder = live.as_ref().and_then(|live| live.claim.as_ref());
-        let is_held = holder == Some(&self.claim());
-        if let Some(live) = &live
-            && let Some(other) = holder.filter(|_| !is_held)
-            && !release_if_abandoned(context, &link, live).await?
-        {
-            return Err(claims::conflict(&other.claimant));
-        }
-
+        let is_held = claims::is_held(context, &link, self, live.as_ref().and_then(|live| live.claim.as_ref())).await?;
         let grant = Grant::prepare(context, &link, self, SECRET_SUFFIX).await?;
         let enforced = enforce(self, context, &link, live.as_ref(), status).await;
         // Pods start as soon as the Secret exists, so it waits for the bucket. A bad edit later does not hold it up.
@@ -108,16 +100,6 @@ impl Reconcile for Bucket {
 
 pub async fn observe(link: &Link, tenant: &str, name: &str) -> Result<Option<BucketInfo>, Failure> {
     Ok(found(link.admin.call(&GetBucket { tenant: tenant.into(), name: name.into() }).await)?)
-}
-
-pub async fn release_if_abandoned(context: &Context, link: &Link, live: &BucketInfo) -> Result<bool, Failure> {
-    let Some(claim) = &live.claim else { return Ok(false) };
-    let is_abandoned = claims::revoke_if_abandoned::<Bucket>(context, link, &live.tenant, &live.name, claim).await?;
-    if is_abandoned {
-        let claimant = claim.claimant.clone();
-        link.admin.call(&ReleaseBucket { tenant: live.tenant.clone(), name: live.name.clone(), claimant }).await?;
-    }
-    Ok(is_abandoned)
 }
 
 async fn enforce(

@@ -140,8 +140,8 @@ impl Mirrors<'_> {
     async fn compare_bucket(&self, tenant: &str, name: &str) -> Result<(), Failure> {
         let live = bucket::observe(self.link, tenant, name).await?;
         let manifest = live.as_ref().and_then(|live| self.manifest::<Bucket>(tenant, name, &live.claim));
-        if let (Some(live), None) = (&live, &manifest) {
-            bucket::release_if_abandoned(self.context, self.link, live).await?;
+        if let (Some(claim), None) = (live.as_ref().and_then(|live| live.claim.as_ref()), &manifest) {
+            claims::release_if_abandoned::<Bucket>(self.context, self.link, tenant, name, claim).await?;
         }
         let live = live.filter(|_| self.shows(tenant));
         let mirror = plan::bucket(&self.gateway, tenant, name);
@@ -173,8 +173,8 @@ impl Mirrors<'_> {
     async fn compare_topic(&self, tenant: &str, name: &str) -> Result<(), Failure> {
         let live = topic::observe(self.link, tenant, name).await?;
         let unmanaged = live.filter(|live| self.manifest::<Topic>(tenant, name, &live.claim).is_none());
-        if let Some(live) = &unmanaged {
-            topic::release_if_abandoned(self.context, self.link, live).await?;
+        if let Some(claim) = unmanaged.as_ref().and_then(|live| live.claim.as_ref()) {
+            claims::release_if_abandoned::<Topic>(self.context, self.link, tenant, name, claim).await?;
         }
         // The mirrors of its rules refer to it by a name that changes when it is adopted or released.
         for rule in self.existing::<BucketNotification>(Some(tenant)) {

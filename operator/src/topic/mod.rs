@@ -89,16 +89,6 @@ async fn stats(link: &Link, topic: &Topic) -> Result<TopicStats, Failure> {
     Ok(found(link.admin.call(&call).await)?.unwrap_or_default())
 }
 
-pub async fn release_if_abandoned(context: &Context, link: &Link, live: &TopicInfo) -> Result<bool, Failure> {
-    let Some(claim) = &live.claim else { return Ok(false) };
-    let is_abandoned = claims::revoke_if_abandoned::<Topic>(context, link, &live.tenant, &live.name, claim).await?;
-    if is_abandoned {
-        let claimant = claim.claimant.clone();
-        link.admin.call(&ReleaseTopic { tenant: live.tenant.clone(), name: live.name.clone(), claimant }).await?;
-    }
-    Ok(is_abandoned)
-}
-
 pub fn reads_secret(topic: &Topic, name: &str) -> bool {
     topic.spec.security().is_some_and(|security| {
         security.credentials_ref.as_ref().is_some_and(|secret| secret.name == name)
@@ -113,14 +103,7 @@ async fn manage(
     live: Option<&TopicInfo>,
     status: &mut TopicStatus,
 ) -> Outcome {
-    let holder = live.and_then(|live| live.claim.as_ref());
-    let is_held = holder == Some(&topic.claim());
-    if let Some(live) = live
-        && let Some(other) = holder.filter(|_| !is_held)
-        && !release_if_abandoned(context, link, live).await?
-    {
-        return Err(claims::conflict(&other.claimant));
-    }
+    let is_held = claims::is_held(context, link, topic, live.and_then(|live| live.claim.as_ref())).await?;
     let grant = Grant::prepare(context, link, topic, SECRET_SUFFIX).await?;
     let enforced = enforce(topic, context, link, live, status).await;
     if enforced.is_err() && !is_held {
