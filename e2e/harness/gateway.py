@@ -100,9 +100,12 @@ class Gateway:
     def probe(self, path: str) -> int:
         return urllib3.request("GET", self.metrics_url + path, retries=False, timeout=30).status
 
+    def metrics(self) -> str:
+        return urllib3.request("GET", f"{self.metrics_url}/metrics", retries=False, timeout=30).data.decode()
+
     def metric(self, name: str, **labels: str) -> float:
         """The sum of the samples with these labels. The name must be exported."""
-        text = urllib3.request("GET", f"{self.metrics_url}/metrics", retries=False, timeout=30).data.decode()
+        text = self.metrics()
         families = list(text_string_to_metric_families(text))
         samples = [sample for family in families for sample in family.samples if sample.name == name]
         assert samples or any(name.startswith(family.name) for family in families), f"no metric {name} in:\n{text}"

@@ -88,8 +88,12 @@ async fn metrics(gateway: &Gateway) -> String {
         events.delivery_seconds.clone(),
     );
 
+    let queues = async {
+        gateway.node.forget_metrics_of_deleted_topics().await?;
+        gateway.node.all_queue_stats().await
+    };
     // With the store down these are left out, which tells more than a stale figure would.
-    if let Ok(Ok(queues)) = timeout(STORE_DEADLINE, gateway.node.all_queue_stats()).await {
+    if let Ok(Ok(queues)) = timeout(STORE_DEADLINE, queues).await {
         let [backlog, oldest, dead] = [(); 3].map(|()| Family::<TopicLabels, Gauge>::default());
         for (name, stats) in queues {
             let labels = TopicLabels::from(&name);

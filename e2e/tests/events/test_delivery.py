@@ -224,3 +224,5 @@ def test_metrics(store, launch, webhook):
     topic.set("max_retries", "1").ok()
     reaches(2, "bucketbell_topic_dead_letters", **labels)
     reaches(0, "bucketbell_topic_backlog", **labels)
+    topic.admin("rm")
+    assert topic.name not in gateway.metrics()

@@ -1,5 +1,8 @@
 //! What this gateway has sent.
 
+use std::collections::BTreeSet;
+
+use parking_lot::Mutex;
 use prometheus_client::encoding::EncodeLabelSet;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -7,6 +10,10 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 
 use crate::model::Name;
+use crate::storage::keys;
+use crate::{Node, Result};
+
+const TOPICS_PER_READ: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
 pub struct TopicLabels {
@@ -30,11 +37,13 @@ pub struct Metrics {
     pub push_pending: Gauge,
     /// From the commit to the endpoint's acknowledgement.
     pub delivery_seconds: Family<TopicLabels, Histogram, fn() -> Histogram>,
+    /// The topics that have a series there.
+    timed: Mutex<BTreeSet<Name>>,
 }
 
 impl Default for Metrics {
     fn default() -> Self {
-        let (triggered, lost, push_ok, push_failed, push_pending) = Default::default();
+        let (triggered, lost, push_ok, push_failed, push_pending, timed) = Default::default();
         let histogram: fn() -> Histogram = || Histogram::new(exponential_buckets(0.0025, 4.0, 10));
         Self {
             triggered,
@@ -42,7 +51,35 @@ impl Default for Metrics {
             push_ok,
             push_failed,
             push_pending,
+            timed,
             delivery_seconds: Family::new_with_constructor(histogram),
         }
+    }
+}
+
+impl Metrics {
+    pub(crate) fn time_delivery(&self, topic: &Name, seconds: f64) {
+        let mut timed = self.timed.lock();
+        if !timed.contains(topic) {
+            timed.insert(topic.clone());
+        }
+        self.delivery_seconds.get_or_create(&topic.into()).observe(seconds);
+    }
+}
+
+impl Node {
+    /// Any gateway may have deleted a topic, so each asks the store.
+    pub async fn forget_metrics_of_deleted_topics(&self) -> Result<()> {
+        let reader = self.database.read().await?;
+        let timed = Vec::from_iter(self.metrics.timed.lock().clone());
+        for names in timed.chunks(TOPICS_PER_READ) {
+            let rows = reader.get_many_raw(&Vec::from_iter(names.iter().map(keys::topic))).await?;
+            let mut timed = self.metrics.timed.lock();
+            for (name, _) in names.iter().zip(rows).filter(|(_, row)| row.is_none()) {
+                timed.remove(name);
+                self.metrics.delivery_seconds.remove(&name.into());
+            }
+        }
+        Ok(())
     }
 }

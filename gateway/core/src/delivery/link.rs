@@ -101,7 +101,7 @@ impl Link {
             }
             let waited =
                 run.clock.0.saturating_sub(event.id.millis()) as f64 / 1000.0 + run.clock.1.elapsed().as_secs_f64();
-            node.metrics.delivery_seconds.get_or_create(&(&topic.name).into()).observe(waited);
+            node.metrics.time_delivery(&topic.name, waited);
             report.delivered += 1;
         }
         report
