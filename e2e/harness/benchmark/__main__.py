@@ -17,6 +17,7 @@ def main() -> None:
         "--peer", type=Target.parse, action="append", default=[], metavar="NAME,URL,ACCESS_KEY,SECRET_KEY,PID..."
     )
     parser.add_argument("--seconds", type=int, default=15, help="of each timed load")
+    parser.add_argument("--rounds", type=int, default=3, help="of the comparison, which reports the median")
     parser.add_argument("--chart", type=Path, help="write the comparison to this SVG file")
     options = parser.parse_args()
     if unknown := set(options.scenarios) - set(known):
@@ -28,7 +29,7 @@ def main() -> None:
                 SCENARIOS[name](Path(scratch), options.seconds)
                 continue
             with Gateway(Path(scratch)) as gateway:
-                results = compare([Target.of(gateway), *options.peer], Path(scratch), options.seconds)
+                results = compare([Target.of(gateway), *options.peer], Path(scratch), options.seconds, options.rounds)
             if options.chart:
                 options.chart.write_text(chart(results))
 

@@ -1,12 +1,13 @@
-"""The same loads on every server, one server at a time."""
+"""The same loads on every server, one server at a time. They take turns, so that a slow minute hits them all."""
 
 import hashlib
 import os
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-from harness.benchmark.target import MIB, Figures, Target
+from harness.benchmark.target import MIB, Figures, Target, median, summary
 from harness.process import free_port
 
 LARGE = 8 * MIB
@@ -47,18 +48,26 @@ def _ceilings(folder: Path) -> str:
     return f"MD5 {rounds / (hashed - began):.0f}/s a core, write and fsync {rounds / (time.monotonic() - hashed):.0f}/s"
 
 
-def compare(targets: list[Target], folder: Path, seconds: int) -> Results:
-    results: Results = {}
-    for target in targets:
+def _events(figures: Figures) -> str:
+    if "events" not in figures.raw:
+        return ""
+    late = figures.raw["drain_seconds"]
+    return f"  {figures.raw['events']:,} of {figures.requests:,} events, the last {late:.2f} s late"
+
+
+def compare(targets: list[Target], folder: Path, seconds: int, rounds: int) -> Results:
+    measured: dict[Target, dict[str, list[Figures]]] = {target: defaultdict(list) for target in targets}
+    memory: dict[Target, list[float]] = defaultdict(list)
+    for target in targets * rounds:
         for load, figures in _loads(target, seconds):
-            results.setdefault(load, {})[target.name] = figures.per_second
-            events = figures.raw.get("events")
-            drained = (
-                f"  {events:,} of {figures.requests:,} events, the last {figures.raw['drain_seconds']:.2f} s late"
-                if events is not None
-                else ""
-            )
-            print(f"{target.name:11} {load:28} {figures}{drained}")
-        print(f"{target.name:11} memory {target.memory_mib():.0f} MiB, at most {target.memory_mib('VmHWM'):.0f} MiB")
+            measured[target][load].append(figures)
+        memory[target].append(target.memory_mib())
+    results: Results = defaultdict(dict)
+    for target, loads in measured.items():
+        for load, each in loads.items():
+            results[load][target.name] = median(each).per_second
+            print(f"{target.name:11} {load:28} {summary(each)}{_events(median(each))}")
+        after = ", ".join(f"{size:.0f}" for size in memory[target])
+        print(f"{target.name:11} memory {after} MiB after each round, at most {target.memory_mib('VmHWM'):.0f} MiB")
     print("8 MiB ceilings:", _ceilings(folder))
     return results

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from harness.benchmark.target import Target
+from harness.benchmark.target import Figures, Target, summary
 from harness.certificates import Authority
 from harness.gateway import Gateway
 from harness.kafka_broker import Kafka
@@ -16,6 +16,7 @@ from harness.tikv import Tikv
 
 MILLION = 1_000_000
 LONG = 850
+ROUNDS = 5
 
 
 def _notifying(target: Target, endpoint: str, topic: str = "") -> str:
@@ -36,12 +37,15 @@ def events(folder: Path, seconds: int) -> None:
     webhook = f"127.0.0.1:{free_port()}"
     with Gateway(folder / "paused", "--deliver", "false") as gateway:
         target = Target.of(gateway)
-        print("PUT 4 KiB                 ", target.load("put", target.bucket(), seconds=seconds))
-    with Gateway(folder / "queueing", "--deliver", "false") as gateway:
-        target = Target.of(gateway)
-        print(
-            "the same, delivery paused ", target.load("put", _notifying(target, f"http://{webhook}"), seconds=seconds)
-        )
+        rounds = [
+            [
+                target.load("put", bucket, seconds=seconds)
+                for bucket in (target.bucket(), _notifying(target, f"http://{webhook}"))
+            ]
+            for _ in range(ROUNDS)
+        ]
+        print("PUT 4 KiB                 ", summary([plain for plain, _ in rounds]))
+        print("the same, delivery paused ", summary([queueing for _, queueing in rounds]))
     with Gateway(folder / "delivering") as gateway:
         target = Target.of(gateway)
         paced = target.load("put", _notifying(target, f"http://{webhook}"), seconds=seconds, rate=1000, webhook=webhook)
@@ -78,22 +82,31 @@ def _restart(gateway: Gateway) -> None:
 
 
 def growth(folder: Path, seconds: int) -> None:
-    with Gateway(folder) as gateway:
-        target = Target.of(gateway)
-        bucket, objects = target.bucket(), 0
-        for size in (100_000, MILLION):
-            objects += target.load("put", bucket, objects=objects, requests=size - objects, seconds=LONG).requests
-            for kind, connections in (("get", 64), ("list", 8), ("list-prefixes", 8)):
-                print(
-                    f"{objects:9,} {kind:13}",
-                    target.load(kind, bucket, objects=objects, connections=connections, seconds=seconds),
-                )
-            put = target.load("put", bucket, objects=objects, requests=50_000, seconds=LONG)
-            print(f"{objects:9,} {'put':13}", put)
-            objects += put.requests
-        stored = (gateway.data_dir / "metadata.redb").stat().st_blocks * 512
-        print(f"{_peak(target)}; {stored / objects:,.0f} bytes of disk for each object")
-        _restart(gateway)
+    """Two stores take turns, so that a slow minute hits both."""
+    with Gateway(folder / "small") as small, Gateway(folder / "large") as large:
+        stores = {size: Target.of(gateway) for size, gateway in ((100_000, small), (MILLION, large))}
+        buckets = {size: target.bucket() for size, target in stores.items()}
+        objects = {
+            size: target.load("put", buckets[size], requests=size, seconds=LONG).requests
+            for size, target in stores.items()
+        }
+        loads: dict[str, dict[str, int]] = {
+            "get": {"seconds": seconds},
+            "list": {"seconds": seconds, "connections": 8},
+            "list-prefixes": {"seconds": seconds, "connections": 8},
+            "put": {"seconds": LONG, "requests": 15_000},
+        }
+        for kind, options in loads.items():
+            rounds: dict[int, list[Figures]] = {size: [] for size in stores}
+            for size in [*stores] * ROUNDS:
+                figures = stores[size].load(kind, buckets[size], objects=objects[size], **options)
+                objects[size] += figures.requests if kind == "put" else 0
+                rounds[size].append(figures)
+            for size, each in rounds.items():
+                print(f"{size:9,} {kind:13} {summary(each)}")
+        stored = (large.data_dir / "metadata.redb").stat().st_blocks * 512
+        print(f"{_peak(stores[MILLION])}; {stored / objects[MILLION]:,.0f} bytes of disk for each object")
+        _restart(large)
 
 
 def huge(folder: Path, _seconds: int) -> None:

@@ -34,6 +34,16 @@ class Figures:
         )
 
 
+def median(rounds: list[Figures]) -> Figures:
+    """The round with the middle rate; of an even number, the slower of the two."""
+    return sorted(rounds, key=lambda figures: figures.per_second)[(len(rounds) - 1) // 2]
+
+
+def summary(rounds: list[Figures]) -> str:
+    rates = [figures.per_second for figures in rounds]
+    return f"{median(rounds)}  rounds {min(rates):,.0f} to {max(rates):,.0f}/s"
+
+
 @dataclass(frozen=True)
 class Target:
     name: str
