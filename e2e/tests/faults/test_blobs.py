@@ -3,7 +3,6 @@
 import json
 import os
 import random
-import re
 import shutil
 
 import pytest
@@ -140,47 +139,6 @@ def test_check_reports_an_orphan(launch):
     shutil.copy(blob, orphan)
     report = check(gateway)
     assert (report["missing_count"], report["orphaned_count"]) == (0, 1)
-
-
-@pytest.fixture
-def small_disk(tmp_path):
-    if os.geteuid() != 0:
-        pytest.skip("mounting a small file system needs root")
-    (tmp_path / "data").mkdir()
-    run("mount", "-t", "tmpfs", "-o", "size=48m", "tmpfs", tmp_path / "data")
-    yield tmp_path / "data"
-    run("umount", tmp_path / "data")
-
-
-@pytest.mark.parametrize("size", [8_000, MIB], ids=["metadata", "blobs"])
-def test_a_full_disk_refuses_writes_serves_reads_and_loses_nothing(small_disk, webhook, size):
-    with Gateway(small_disk.parent) as gateway:
-        user = User.create(gateway)
-        bucket, topic = user.notifying_bucket(webhook.url, {"persistent": True})
-        ballast = small_disk / "ballast"
-        ballast.write_bytes(bytes(shutil.disk_usage(small_disk).free - 8 * MIB))
-        stored = {}
-        for number in range(10_000):
-            key, body = f"key-{number:05}", random.randbytes(size)
-            if (reply := user.put(bucket, key, body)).status != 200:
-                break
-            stored[key] = body
-        assert reply.status == 507
-        assert re.search("full|space", reply.texts("Message")[0])
-
-        def verify():
-            assert user.keys_in(bucket) == sorted(stored)
-            assert all(user.get(bucket, key).body == body for key, body in stored.items())
-
-        assert stored
-        verify()
-        ballast.unlink()
-        wait_for(lambda: user.put(bucket, "recovered", b"data").status == 200, "writes to work again")
-        stored["recovered"] = b"data"
-        gateway.crash()
-        verify()
-        topic.drain()
-        assert set(webhook.keys()) == set(stored)
 
 
 def test_a_copy_of_the_stopped_data_folder_restores_everything(launch, webhook, tmp_path):

@@ -19,6 +19,7 @@ use serde_json::json;
 use crate::support::{Client, Receiver, name, within};
 
 const FORMAT_1: &str = include_str!("../fixtures/format-1.txt");
+const FORMAT_1_WITH_LOG: &str = include_str!("../fixtures/format-1-with-log.txt");
 const YEAR_2999: u64 = 32_472_144_000_000;
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -190,8 +191,17 @@ async fn check_objects(client: &Client) {
 
 #[tokio::test]
 async fn format_1_opens_whole() {
+    opens_whole(FORMAT_1).await;
+}
+
+#[tokio::test]
+async fn format_1_with_a_log_opens_whole() {
+    opens_whole(FORMAT_1_WITH_LOG).await;
+}
+
+async fn opens_whole(fixture: &str) {
     let (dir, receiver) = (tempfile::tempdir().unwrap(), Arc::<Receiver>::default());
-    unpack(FORMAT_1, dir.path());
+    unpack(fixture, dir.path());
     let client = &Client { node: open(dir.path(), receiver.clone()).await.unwrap(), uid: "owner" };
     let findings = client.node.check().await.unwrap();
     assert_eq!((findings.versions, findings.blobs, findings.missing_count, findings.orphaned_count), (8, 6, 0, 0));

@@ -10,7 +10,7 @@ use super::Shared;
 use super::checkpointer::Checkpointer;
 use super::history::History;
 use super::log::{FILE_BYTES, Log, Mark};
-use super::space::{Size, take_space};
+use super::space::{Size, lowest_floor, take_space};
 use super::tree::Tree;
 use super::view::View;
 use crate::{DiskSpace, Key, Mutation, Result, StoreError};
@@ -65,18 +65,10 @@ impl Committer {
     }
 
     fn commit_group(&mut self, group: Vec<CommitRequest>) {
-        let mut space = DiskSpace::at(&self.file).ok();
-        let owed = self.logged.iter().map(Size::on_disk).sum::<u64>();
-        if space.is_some_and(|space| owed > 0 && space.available < space.reserve + owed) {
-            // Free space tells what may be admitted only once the tree has taken its share.
-            self.may_append = false;
-        }
-        if !self.may_append {
-            if let Err(error) = self.restart_log() {
-                return group.into_iter().for_each(|request| drop(request.reply.send(Err(error.clone()))));
-            }
-            space = DiskSpace::at(&self.file).ok();
-        }
+        let mut space = match self.prepare() {
+            Ok(space) => space,
+            Err(error) => return group.into_iter().for_each(|request| drop(request.reply.send(Err(error.clone())))),
+        };
         let mut accepted = Vec::with_capacity(group.len());
         for request in group {
             match self.admit(&request, space.as_mut()) {
@@ -89,6 +81,22 @@ impl Committer {
             let outcome = self.commit(mutations);
             accepted.into_iter().for_each(|request| drop(request.reply.send(outcome.clone())));
         }
+    }
+
+    /// Makes the log ready for a record, and gives the free space if that is known.
+    fn prepare(&mut self) -> Result<Option<DiskSpace>> {
+        let space = DiskSpace::at(&self.file).ok();
+        if space.is_some_and(|space| space.available < lowest_floor(&space)) {
+            // A checkpoint would fail, and disturb reads as it did.
+            return Err(StoreError::Full);
+        }
+        // Scarce space tells what may be admitted only once the tree has taken its share.
+        let owed = self.logged.iter().map(Size::on_disk).sum::<u64>();
+        if self.may_append && space.is_none_or(|space| space.available >= space.reserve + owed) {
+            return Ok(space);
+        }
+        self.restart_log()?;
+        Ok(DiskSpace::at(&self.file).ok())
     }
 
     fn admit(&mut self, request: &CommitRequest, space: Option<&mut DiskSpace>) -> Result<()> {
@@ -132,7 +140,7 @@ impl Committer {
             }
         }
         let mark = Mark { sequence: self.mark.sequence + 1, clock: self.shared.latest.lock().clock, ..self.mark };
-        if let Err(error) = self.log.append(mark, mutations.iter()) {
+        if let Err(error) = self.log.append(mark, mutations) {
             tracing::error!(%error, "a commit to the metadata store failed");
             self.may_append = false;
             return Err(StoreError::Unknown(error.to_string()));

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use crc_fast::CrcAlgorithm;
 
+use super::store_error;
 use super::view::Overlay;
 use crate::{Key, Mutation, Result, StoreError, Timestamp};
 
@@ -46,10 +47,6 @@ fn paths(store: &Path) -> [PathBuf; 2] {
     ["log0", "log1"].map(|extension| store.with_added_extension(extension))
 }
 
-fn io_error(error: io::Error) -> StoreError {
-    super::store_error(error)
-}
-
 impl Log {
     pub fn create(store: &Path) -> Result<()> {
         let create = || {
@@ -60,7 +57,7 @@ impl Log {
             }
             std::path::absolute(store)?.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
         };
-        create().map_err(io_error)
+        create().map_err(store_error)
     }
 
     pub fn open(store: &Path) -> Result<Self> {
@@ -69,7 +66,7 @@ impl Log {
                 ErrorKind::NotFound => {
                     StoreError::Corrupt(format!("{} is missing, and with it the latest writes", path.display()))
                 }
-                _ => io_error(error),
+                _ => store_error(error),
             })
         });
         Ok(Self { files: [first?, second?], offset: 0, record: Vec::new() })
@@ -80,7 +77,7 @@ impl Log {
         let mut contents = [Vec::new(), Vec::new()];
         for (mut file, bytes) in self.files.iter().zip(&mut contents) {
             // A killed process may have left a record that is not on the disk yet, and it is about to become visible.
-            file.sync_data().and_then(|()| file.read_to_end(bytes)).map_err(io_error)?;
+            file.sync_data().and_then(|()| file.read_to_end(bytes)).map_err(store_error)?;
         }
         let blocks = contents.iter().flat_map(|bytes| (0..bytes.len()).step_by(BLOCK).map(|start| &bytes[start..]));
         let records: BTreeMap<_, _> = blocks
@@ -98,10 +95,10 @@ impl Log {
     }
 
     /// Durable when it returns.
-    pub fn append<'a>(&mut self, mark: Mark, mutations: impl Iterator<Item = &'a (Key, Mutation)>) -> Result<()> {
+    pub fn append(&mut self, mark: Mark, mutations: &[(Key, Mutation)]) -> Result<()> {
         encode(&mut self.record, mark, mutations);
         let file = &self.files[0];
-        file.write_all_at(&self.record, self.offset as u64).and_then(|()| file.sync_data()).map_err(io_error)?;
+        file.write_all_at(&self.record, self.offset as u64).and_then(|()| file.sync_data()).map_err(store_error)?;
         self.offset += self.record.len();
         self.record.clear();
         self.record.shrink_to(FILE_BYTES / 8);
@@ -124,7 +121,7 @@ fn crc(bytes: &[u8]) -> [u8; CRC] {
     (crc_fast::checksum(CrcAlgorithm::Crc32Iscsi, bytes) as u32).to_be_bytes()
 }
 
-fn encode<'a>(record: &mut Vec<u8>, mark: Mark, mutations: impl Iterator<Item = &'a (Key, Mutation)>) {
+fn encode(record: &mut Vec<u8>, mark: Mark, mutations: &[(Key, Mutation)]) {
     record.clear();
     record.extend([mark.run, mark.sequence, mark.clock.0, 0].map(u64::to_be_bytes).as_flattened());
     for (key, mutation) in mutations {

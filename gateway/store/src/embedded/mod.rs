@@ -28,16 +28,16 @@ pub struct EmbeddedStore {
     commits: mpsc::Sender<CommitRequest>,
 }
 
-#[derive(Default)]
-struct Shared {
-    latest: Mutex<Latest>,
-}
-
 /// One lock covers both, so a later timestamp never gets an earlier view.
 #[derive(Default)]
 struct Latest {
     view: Arc<View>,
     clock: Timestamp,
+}
+
+#[derive(Default)]
+struct Shared {
+    latest: Mutex<Latest>,
 }
 
 impl Shared {

@@ -44,12 +44,17 @@ fn value_bytes(mutation: &Mutation) -> usize {
     }
 }
 
+/// With less than this free, no commit is admitted.
+pub fn lowest_floor(space: &DiskSpace) -> u64 {
+    space.reserve / 8
+}
+
 pub fn take_space(space: &mut DiskSpace, mutations: &[(Key, Mutation)]) -> Result<()> {
     let values = mutations.iter().map(|(_, mutation)| value_bytes(mutation) as u64);
     let (added, largest) = values.fold((0, 0), |(sum, largest), length| (sum + length, length.max(largest)));
     let deletes = mutations.iter().any(|(_, mutation)| *mutation == Mutation::Delete);
     let bookkeeping = added < SMALL_COMMIT_BYTES || (deletes && largest < SMALL_COMMIT_BYTES);
-    let floor = if bookkeeping { space.reserve / 8 } else { space.reserve / 2 };
+    let floor = if bookkeeping { lowest_floor(space) } else { space.reserve / 2 };
     space.available = space.available.checked_sub(2 * added).filter(|left| *left >= floor).ok_or(StoreError::Full)?;
     Ok(())
 }
