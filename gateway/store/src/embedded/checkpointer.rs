@@ -11,7 +11,8 @@ use super::view::Overlay;
 use super::{Shared, reopening, spawn};
 use crate::{Result, StoreError};
 
-const REOPEN_PAUSE: Duration = Duration::from_millis(500);
+/// Whether the tree needs reopening.
+const CHECK_EVERY: Duration = Duration::from_millis(500);
 
 pub struct Checkpointer {
     marks: SyncSender<Mark>,
@@ -51,7 +52,7 @@ struct Worker {
 impl Worker {
     fn run(mut self, requests: Receiver<Mark>, report: SyncSender<Result<()>>) {
         loop {
-            match requests.recv_timeout(if self.tree.is_some() { Duration::MAX } else { REOPEN_PAUSE }) {
+            match requests.recv_timeout(CHECK_EVERY) {
                 Ok(mark) => {
                     let outcome = self.checkpoint(mark).inspect_err(|error| {
                         tracing::error!(%error, "cannot move the log into the metadata file");
@@ -59,7 +60,11 @@ impl Worker {
                     });
                     let _ = report.send(outcome);
                 }
-                Err(RecvTimeoutError::Timeout) => self.reopen(),
+                Err(RecvTimeoutError::Timeout) => {
+                    if self.shared.view().rows.as_ref().is_none_or(|rows| rows.need_reopening()) {
+                        self.reopen();
+                    }
+                }
                 Err(RecvTimeoutError::Disconnected) => return,
             }
         }
@@ -73,7 +78,6 @@ impl Worker {
         Ok(())
     }
 
-    /// redb refuses all work after an I/O error, reads too, until it is opened again.
     fn reopen(&mut self) {
         self.tree = None;
         let opened = Tree::open(&self.file).and_then(|tree| Ok((Arc::new(tree.rows()?), tree)));

@@ -18,7 +18,7 @@ use crate::{DiskSpace, Key, Mutation, Result, StoreError};
 const MAX_GROUP: usize = 64;
 /// Reads are faster from the tree alone, so it takes changes in this often even if the log has room.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(2);
-/// Heartbeats alone are not worth that.
+/// So few changes slow no read.
 const FEW_KEYS: usize = 64;
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
@@ -46,7 +46,7 @@ pub struct Committer {
 
 impl Committer {
     pub fn open(file: &Path, shared: Arc<Shared>) -> Result<Self> {
-        let tree = Tree::open(file)?;
+        let tree = Tree::open_or_create(file)?;
         let log = Log::open(file)?;
         let ((recent, mark), rows) = (log.replay(tree.mark()?)?, Some(Arc::new(tree.rows()?)));
         shared.change_view(|view| (view.recent, view.rows) = (recent, rows));

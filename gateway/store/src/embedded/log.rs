@@ -48,6 +48,10 @@ fn paths(store: &Path) -> [PathBuf; 2] {
 }
 
 impl Log {
+    pub fn exists(store: &Path) -> bool {
+        paths(store).iter().any(|path| path.exists())
+    }
+
     pub fn create(store: &Path) -> Result<()> {
         let create = || {
             for path in paths(store) {
@@ -69,7 +73,10 @@ impl Log {
                 _ => store_error(error),
             })
         });
-        Ok(Self { files: [first?, second?], offset: 0, record: Vec::new() })
+        let files = [first?, second?];
+        // redb's own lock lapses while it is being reopened.
+        files[0].try_lock().map_err(|error| StoreError::Unavailable(format!("cannot lock its log: {error}")))?;
+        Ok(Self { files, offset: 0, record: Vec::new() })
     }
 
     /// What was committed after `applied`, and the mark of the last of it.
@@ -86,7 +93,7 @@ impl Log {
             .collect();
         let (mut overlay, mut last) = (Overlay::default(), applied);
         for (mark, changes) in records.into_values() {
-            // Only the last record can be torn, so a gap is damage.
+            // A crash tears only the last record, so a gap is damage.
             let damaged = || StoreError::Corrupt(format!("record {} of its log is unreadable", last.sequence + 1));
             (mark.sequence == last.sequence + 1).then(|| apply(changes, &mut overlay)).flatten().ok_or_else(damaged)?;
             last = mark;

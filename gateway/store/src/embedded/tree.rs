@@ -1,6 +1,7 @@
 //! The redb file, which holds all that was committed up to a mark in the log.
 
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use redb::{Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, TableError};
 
@@ -18,13 +19,39 @@ const CACHE_BYTES: usize = 12 << 20;
 /// The pages of a larger transaction would spill from the cache, and be read and written again for their checksums.
 const CHANGES_PER_TRANSACTION: usize = 256;
 
-pub type Rows = ReadOnlyTable<&'static [u8], &'static [u8]>;
+type Table = ReadOnlyTable<&'static [u8], &'static [u8]>;
+
+/// A snapshot of the tree.
+pub struct Rows {
+    table: Table,
+    failed: AtomicBool,
+}
+
+impl Rows {
+    pub fn read<T>(&self, read: impl FnOnce(&Table) -> redb::Result<T>) -> Result<T> {
+        read(&self.table).map_err(store_error).inspect_err(|error| {
+            self.failed.fetch_or(!matches!(error, StoreError::Corrupt(_)), Ordering::Relaxed);
+        })
+    }
+
+    /// After an I/O error redb refuses all work, reads too, until it is opened again.
+    pub fn need_reopening(&self) -> bool {
+        self.failed.load(Ordering::Relaxed)
+    }
+}
 
 pub struct Tree(Database);
 
 impl Tree {
-    /// Creates the file if it is absent, and its log if it never had one.
     pub fn open(file: &Path) -> Result<Self> {
+        Database::builder().set_cache_size(CACHE_BYTES).open(file).map(Self).map_err(store_error)
+    }
+
+    /// Creates the file if it is absent, and its log if it never had one.
+    pub fn open_or_create(file: &Path) -> Result<Self> {
+        if Log::exists(file) && !file.metadata().is_ok_and(|metadata| metadata.len() > 0) {
+            return Err(StoreError::Corrupt(format!("{} is missing or empty, but its log is there", file.display())));
+        }
         let tree = Self(Database::builder().set_cache_size(CACHE_BYTES).create(file).map_err(store_error)?);
         let clock = match tree.0.begin_read().map_err(store_error)?.open_table(CLOCK) {
             Ok(table) => table.get(()).map_err(store_error)?.map_or(0, |clock| clock.value()),
@@ -38,7 +65,8 @@ impl Tree {
     }
 
     pub fn rows(&self) -> Result<Rows> {
-        self.0.begin_read().map_err(store_error)?.open_table(ROWS).map_err(store_error)
+        let table = self.0.begin_read().map_err(store_error)?.open_table(ROWS).map_err(store_error)?;
+        Ok(Rows { table, failed: AtomicBool::new(false) })
     }
 
     pub fn mark(&self) -> Result<Mark> {

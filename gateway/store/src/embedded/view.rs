@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use redb::ReadableTable;
 
+use super::reopening;
 use super::tree::Rows;
-use super::{reopening, store_error};
 use crate::{Key, KeyRange, Result, Value};
 
 /// Changes by key, where `None` is a deletion. A clone is cheap, and does not see later changes.
@@ -36,32 +36,32 @@ impl View {
     pub fn get_below_recent(&self, key: &[u8]) -> Result<Option<Value>> {
         match self.frozen.get(key) {
             Some(change) => Ok(change.clone()),
-            None => Ok(self.rows()?.get(key).map_err(store_error)?.map(|value| value.value().to_vec())),
+            None => self.rows()?.read(|table| Ok(table.get(key)?.map(|value| value.value().to_vec()))),
         }
     }
 
     pub fn scan<T>(&self, range: KeyRange, limit: usize, take: impl Fn(&[u8], &[u8]) -> T) -> Result<Vec<T>> {
-        let mut found = Vec::new();
         if range.is_empty() {
-            return Ok(found);
+            return Ok(Vec::new());
         }
-        let mut changes = self.changes(&range).peekable();
-        let mut rows = self.rows()?.range(range.start.as_slice()..range.end.as_slice()).map_err(store_error)?;
-        let mut next_row = || rows.next().transpose().map_err(store_error);
-        let mut row = next_row()?;
-        while found.len() < limit {
-            let stored = row.as_ref().map(|(key, value)| (key.value(), value.value()));
-            let change = changes.next_if(|(key, _)| stored.is_none_or(|(stored, _)| key.as_slice() <= stored));
-            match (change, stored) {
-                (Some((key, value)), _) => found.extend(value.as_ref().map(|value| take(key, value))),
-                (None, Some((key, value))) => found.push(take(key, value)),
-                (None, None) => break,
+        self.rows()?.read(|table| {
+            let (mut found, mut changes) = (Vec::new(), self.changes(&range).peekable());
+            let mut rows = table.range(range.start.as_slice()..range.end.as_slice())?;
+            let mut row = rows.next().transpose()?;
+            while found.len() < limit {
+                let stored = row.as_ref().map(|(key, value)| (key.value(), value.value()));
+                let change = changes.next_if(|(key, _)| stored.is_none_or(|(stored, _)| key.as_slice() <= stored));
+                match (change, stored) {
+                    (Some((key, value)), _) => found.extend(value.as_ref().map(|value| take(key, value))),
+                    (None, Some((key, value))) => found.push(take(key, value)),
+                    (None, None) => break,
+                }
+                if stored.is_some_and(|(stored, _)| change.is_none_or(|(key, _)| key == stored)) {
+                    row = rows.next().transpose()?;
+                }
             }
-            if stored.is_some_and(|(stored, _)| change.is_none_or(|(key, _)| key == stored)) {
-                row = next_row()?;
-            }
-        }
-        Ok(found)
+            Ok(found)
+        })
     }
 
     /// The latest change of each key in the range, in order.

@@ -156,3 +156,39 @@ async fn a_missing_log_is_refused_and_an_empty_one_gives_up_its_writes() {
     }
     assert!(keys(&EmbeddedStore::open(&file).unwrap()).await.is_empty());
 }
+
+#[tokio::test]
+async fn a_log_without_its_file_is_refused_and_kept() {
+    let (dir, file) = crashed().await;
+    fs::rename(&file, dir.path().join("aside")).unwrap();
+    assert!(refusal(&file).contains("its log is there"));
+    fs::rename(dir.path().join("aside"), &file).unwrap();
+    assert_eq!(keys(&EmbeddedStore::open(&file).unwrap()).await.len(), 3);
+}
+
+#[tokio::test]
+async fn reads_recover_from_an_io_error_without_a_commit() {
+    let (dir, file) = crashed().await;
+    let store = EmbeddedStore::open(&file).unwrap();
+    write(&store, (0..100).map(|number| put(&[number], &[number; 3000])).collect()).await;
+    // The first commit after a start moves the log into the file, and the second start empties the cache.
+    let store = reopen(store, &file).await;
+    write(&store, vec![put(b"later", b"v")]).await;
+    let store = reopen(store, &file).await;
+
+    let open_file = fs::File::options().write(true).open(&file).unwrap();
+    fs::copy(&file, dir.path().join("intact")).unwrap();
+    fs::rename(dir.path().join("intact"), &file).unwrap();
+    open_file.set_len(0).unwrap();
+    assert!(EmbeddedStore::open(&file).err().unwrap().to_string().contains("cannot lock its log"));
+    let get = async || store.begin().await.unwrap().get(&[50]).await;
+    assert!(matches!(get().await, Err(StoreError::Unavailable(_))));
+    for _ in 0..3000 {
+        if let Ok(value) = get().await {
+            assert_eq!(value, Some(vec![50; 3000]));
+            return assert_eq!(read(&store, b"later").await, Some(b"v".to_vec()));
+        }
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    panic!("the file was never reopened");
+}
