@@ -25,13 +25,19 @@ class Figures:
     p99_ms: float
     cores: float
     generator_cores: float
+    stolen_cores: float
     raw: dict[str, Any]
 
     def __str__(self) -> str:
         return (
             f"{self.per_second:9,.1f}/s  p50 {self.p50_ms:7.2f} ms  p99 {self.p99_ms:7.2f} ms  "
-            f"server {self.cores:.2f} cores  generator {self.generator_cores:.2f}"
+            f"server {self.cores:.2f} cores  generator {self.generator_cores:.2f}  stolen {self.stolen_cores:.2f}"
         )
+
+
+def _stolen_seconds() -> float:
+    """Time for which the host ran something else on this virtual machine's cores."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
 def median(rounds: list[Figures]) -> Figures:
@@ -99,7 +105,12 @@ class Target:
             bucket,
         ]
         keys = {"AWS_ACCESS_KEY_ID": self.keys.access, "AWS_SECRET_ACCESS_KEY": self.keys.secret}
-        server_before, before, began = self.cpu_seconds(), os.times(), time.monotonic()
+        server_before, stolen_before, before, began = (
+            self.cpu_seconds(),
+            _stolen_seconds(),
+            os.times(),
+            time.monotonic(),
+        )
         raw = json.loads(run(*argv, *flags, env=keys, timeout=3600).stdout)
         after = os.times()
         elapsed = time.monotonic() - began
@@ -111,5 +122,6 @@ class Target:
             p99_ms=raw["latency_ms"]["p99"],
             cores=(self.cpu_seconds() - server_before) / elapsed,
             generator_cores=generator / elapsed,
+            stolen_cores=(_stolen_seconds() - stolen_before) / elapsed,
             raw=raw,
         )
