@@ -1,8 +1,12 @@
+import json
+
 import pytest
 from botocore.exceptions import ClientError
 
+from harness.gateway import Keys
 from harness.kube import condition
 from harness.kube_stack import Team, external_gateway, rules_of
+from harness.user import User
 from harness.webhook import Webhook
 
 
@@ -71,19 +75,21 @@ def test_a_gateway_admits_namespaces_by_name_or_label(kube, team, other, launch,
 
 
 def test_a_namespace_that_is_kept_out_deletes_nothing(kube, team, launch, cleanup):
-    endpoint, closed = launch().endpoint, f"{team.name}-closed"
-    gateways = [external_gateway(team.name, endpoint), external_gateway(closed, endpoint, allowedNamespaces=[])]
-    cleanup.callback(team.remove, gateways[1])
-    team.converge(*gateways, team.bucket(gateway=team.name))
-    s3 = team.s3()
-    s3.put_object(Bucket="photos", Key="cat", Body=b"meow")
-    # The claim and its keys stay behind, as they would for another cluster.
-    team.remove(gateways[0])
-    kube.not_ready(team.bucket(), "GatewayNotFound")
-    team.remove(team.bucket())
+    # What another cluster's manifest of the same name has made.
+    gateway, uid = launch(), "bucket-photos"
+    made = gateway.admin("user", "create", "--tenant", team.name, "--uid", uid, "--display-name", "in another cluster")
+    owner = User(gateway, Keys(made["keys"][0]["access_key"], made["keys"][0]["secret_key"]), uid, team.name)
+    call = {"tenant": team.name, "name": "photos", "claim": {"claimant": f"Bucket/{team.name}/photos", "uid": uid}}
+    User(gateway, gateway.root, "root", "").wire.request(
+        "POST", "/_admin/v1/ApplyBucket", json.dumps(call).encode()
+    ).ok()
+    owner.put("photos", "cat", b"meow").ok()
 
-    stranger = team.bucket(gateway=closed, deletionPolicy="Purge")
+    closed = external_gateway(team.name, gateway.endpoint, allowedNamespaces=[])
+    cleanup.callback(team.remove, closed)
+    team.converge(closed)
+    stranger = team.bucket(gateway=team.name, deletionPolicy="Purge")
     kube.apply(stranger)
     kube.not_ready(stranger, "NamespaceNotAllowed")
     team.remove(stranger)
-    assert s3.get_object(Bucket="photos", Key="cat")["Body"].read() == b"meow"
+    assert owner.get("photos", "cat").ok().body == b"meow"
