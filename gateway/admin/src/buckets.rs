@@ -94,6 +94,15 @@ pub struct ApplyRule {
     pub rule: NotificationRule,
 }
 
+/// An [`ApplyRule`] that removes the claimant's rule `from` in the same transaction, if there is one. So each write
+/// meets exactly one of the two, they cannot overlap, and a refusal leaves the old rule.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RenameRule {
+    pub from: String,
+    pub to: ApplyRule,
+}
+
 /// Removes one rule, or all without an `id`. An unknown id is no error.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

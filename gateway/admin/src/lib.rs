@@ -52,6 +52,7 @@ calls! {
     DeleteBucket -> ();
     PurgeBucket -> ();
     ApplyRule -> Applied<RuleInfo>;
+    RenameRule -> Applied<RuleInfo>;
     RemoveRule -> ();
     GetTopic -> TopicInfo;
     ListTopics -> Page<TopicInfo>;
@@ -101,4 +102,6 @@ pub mod codes {
     pub const KEY_EXISTS: &str = "KeyExists";
     /// The bucket is being purged; the call can be repeated later.
     pub const OPERATION_ABORTED: &str = "OperationAborted";
+    /// The gateway is older than the call.
+    pub const NOT_IMPLEMENTED: &str = "NotImplemented";
 }

@@ -100,6 +100,10 @@ pub async fn handle(gateway: &Gateway, request: Request, operation: &mut &'stati
         DeleteBucket => node.delete_claimed_bucket(&bucket_name(&call.tenant, &call.name)?, &call.claimant).await?,
         PurgeBucket => node.purge_bucket(&bucket_name(&call.tenant, &call.name)?, &call.claimant).await?,
         ApplyRule => views::applied(node.apply_rule(&bucket_name(&call.tenant, &call.bucket)?, &call.claimant, call.rule).await?, views::rule),
+        RenameRule => {
+            let ApplyRule { tenant, bucket, claimant, rule } = call.to;
+            views::applied(node.rename_rule(&bucket_name(&tenant, &bucket)?, &claimant, &call.from, rule).await?, views::rule)
+        },
         RemoveRule => node.remove_rules(&bucket_name(&call.tenant, &call.bucket)?, call.id.as_deref(), call.claimant.as_deref()).await?,
         GetTopic => views::topic(&*node.topic_by_name(&Name::new(&call.tenant, &call.name)).await?, region),
         ListTopics => {

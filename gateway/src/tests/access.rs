@@ -230,6 +230,7 @@ fn admin_rows() -> Vec<(&'static str, Value)> {
         (json!({"tenant": "team", "name": "topic"}), |name| json!({"tenant": "team", "name": name, "claimant": "me"}));
     let apply = |name| json!({"tenant": "team", "name": name, "claim": claim});
     let rule = json!({"id": "rule", "topic": "arn:aws:sns:default:team:topic"});
+    let apply_rule = json!({"tenant": "team", "bucket": "box", "claimant": "me", "rule": rule});
     let mut rows = vec![("CreateUser", user.clone()), ("GetUser", user.clone())];
     rows.extend(
         ["GetInfo", "WatchChanges", "Check", "ListUsers", "ListBuckets", "ListTopics"].map(|call| (call, json!({}))),
@@ -245,7 +246,8 @@ fn admin_rows() -> Vec<(&'static str, Value)> {
         ("RemoveUser", user),
         ("ApplyBucket", apply("box")),
         ("GetBucket", json!({"tenant": "team", "name": "box"})),
-        ("ApplyRule", json!({"tenant": "team", "bucket": "box", "claimant": "me", "rule": rule})),
+        ("ApplyRule", apply_rule.clone()),
+        ("RenameRule", json!({"from": "old", "to": apply_rule})),
         ("RemoveRule", json!({"tenant": "team", "bucket": "box"})),
         ("DeleteBucket", claimed("box")),
         ("ApplyBucket", apply("box")),

@@ -4,7 +4,7 @@ mod plan;
 
 use std::sync::Arc;
 
-use bucketbell_admin::{ApplyRule, RemoveRule, RuleInfo};
+use bucketbell_admin::{Applied, ApplyRule, ClientError, RemoveRule, RenameRule, RuleInfo, codes};
 use bucketbell_crds::{BucketNotification, BucketNotificationStatus, Progress, RuleLocation};
 use kube::{Api, ResourceExt};
 
@@ -53,19 +53,13 @@ impl Reconcile for BucketNotification {
             let message = format!("Bucket {} is not in the gateway yet", self.spec.bucket_ref.name);
             return Err(Failure::waiting("BucketNotFound", message));
         }
-        // A rule that moves leaves its old place last, so that no write goes without an event. Only if it is in its own
-        // way, which the `aws` dialect calls an overlap, does it leave first.
-        let mut enforced = enforce(self, context, &link, &location, live, status).await;
-        if let Some(old) = status.location.as_ref().filter(|&old| *old != location)
-            && enforced.as_ref().err().is_none_or(|why| why.to_string().ends_with(&format!("{:?} overlap", old.id)))
-        {
+        let outcome = enforce(self, context, &link, &location, live, status).await?;
+        // A rule that moves leaves its old place last, so that no write goes without an event.
+        if let Some(old) = status.location.as_ref().filter(|&old| *old != location) {
             withdraw_if_reachable(self, context, old).await?;
-            status.location = None;
-            if enforced.is_err() {
-                enforced = enforce(self, context, &link, &location, live, status).await;
-            }
         }
-        enforced.inspect(|_| status.location = Some(location))
+        status.location = Some(location);
+        Ok(outcome)
     }
 
     async fn finalize(&self, context: &Context) -> Outcome {
@@ -145,13 +139,29 @@ async fn enforce(
     }
     if let Some(rule) = plan::apply(manifest, &topic_arn, &status.enforced, live) {
         let call = ApplyRule { tenant: tenant.into(), bucket: location.bucket_name.clone(), claimant, rule };
-        let applied = link.admin.call(&call).await?;
+        let applied = apply_or_rename(link, call, status.location.as_ref()).await?;
         report(status, Some(&applied.live));
         let was_applied = status.location.is_some() && Stamp::of(manifest).was_applied(&status.progress);
         events::applied(context, manifest, &applied, was_applied).await;
     }
     status.enforced = plan::enforced(&manifest.spec);
     Ok(None)
+}
+
+async fn apply_or_rename(
+    link: &Link,
+    call: ApplyRule,
+    old: Option<&RuleLocation>,
+) -> Result<Applied<RuleInfo>, ClientError> {
+    let is_renamed =
+        |old: &&RuleLocation| old.gateway == link.gateway && old.bucket_name == call.bucket && old.id != call.rule.id;
+    if let Some(old) = old.filter(is_renamed) {
+        match link.admin.call(&RenameRule { from: old.id.clone(), to: call.clone() }).await {
+            Err(error) if error.code() == Some(codes::NOT_IMPLEMENTED) => {}
+            reply => return reply,
+        }
+    }
+    link.admin.call(&call).await
 }
 
 /// Of another namespace's Topic, a rule learns nothing unless it is allowed: not even whether it exists. The Topic can

@@ -1,5 +1,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from harness.gateway import Keys
 from harness.kube_stack import external_gateway, rules_of
 from harness.process import wait_for
@@ -77,12 +79,30 @@ def test_a_bad_edit_that_renames_a_rule_leaves_the_old_one(kube, team):
     assert rules_of(team.s3()).keys() == {"new"}
 
 
-def test_a_rule_is_renamed_in_the_dialect_that_refuses_overlaps(team, launch, cleanup):
+@pytest.fixture
+def refusing_overlaps(team, launch, cleanup):
     gateway = external_gateway(team.name, launch("--dialect", "aws").endpoint)
     cleanup.callback(team.remove, gateway)
-    team.converge(gateway, team.bucket(gateway=team.name), team.topic(gateway=team.name), team.rule(id="old"))
-    team.converge(team.rule(id="new"))
-    assert rules_of(team.s3()).keys() == {"new"}
+    team.converge(gateway, team.bucket(gateway=team.name), team.topic(gateway=team.name))
+    return team
+
+
+def test_a_rule_is_renamed_in_the_dialect_that_refuses_overlaps(refusing_overlaps):
+    team = refusing_overlaps
+    for rule_id in ["old", "x" * 512, "y" * 512, "new"]:
+        team.converge(team.rule(id=rule_id))
+        assert rules_of(team.s3()).keys() == {rule_id}
+
+
+def test_a_rename_that_overlaps_a_third_rule_leaves_the_old_one(kube, refusing_overlaps):
+    team = refusing_overlaps
+    team.converge(
+        team.rule(id="old", filter={"key": {"prefix": "a/"}}),
+        team.rule("third", id="third", filter={"key": {"prefix": "b/"}}),
+    )
+    kube.apply(team.rule(id="new"))
+    assert "third" in str(kube.not_ready(team.rule(), "Invalid")["status"]["conditions"])
+    assert rules_of(team.s3()).keys() == {"old", "third"}
 
 
 def test_a_bad_regular_expression_stalls_the_rule(kube, team):

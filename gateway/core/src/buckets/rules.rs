@@ -173,6 +173,17 @@ impl Node {
     }
 
     pub async fn apply_rule(&self, name: &Name, claimant: &str, rule: NotificationRule) -> Result<Applied<Rule>> {
+        self.rename_rule(name, claimant, &rule.id.clone(), rule).await
+    }
+
+    /// Applies the rule, and removes the claimant's rule `from` in the same transaction.
+    pub async fn rename_rule(
+        &self,
+        name: &Name,
+        claimant: &str,
+        from: &str,
+        rule: NotificationRule,
+    ) -> Result<Applied<Rule>> {
         let NotificationRule { id, topic, events, filter } = rule;
         let rule = self.checked_rule(RuleRequest { id: Some(id), topic, events, filter })?;
         let rule = Rule { claimant: Some(claimant.to_owned()), ..rule };
@@ -183,6 +194,7 @@ impl Node {
             check_not_purging(bucket)?;
             let old = bucket.rules.iter().find(|old| old.definition.id == rule.definition.id).cloned();
             check_claimant(old.as_ref().and_then(|old| old.claimant.as_deref()), claimant)?;
+            bucket.rules.retain(|other| other.definition.id != from || other.claimant != rule.claimant);
             self.merge_rules(bucket, std::slice::from_ref(&rule))?;
             let differs = |part: fn(&Rule, &Rule) -> bool| old.as_ref().is_none_or(|old| part(old, &rule));
             let parts = [
