@@ -104,9 +104,12 @@ class Gateway:
         return urllib3.request("GET", f"{self.metrics_url}/metrics", retries=False, timeout=30).data.decode()
 
     def metric(self, name: str, **labels: str) -> float:
-        """The sum of the samples with these labels. The name must be exported."""
-        text = self.metrics()
-        families = list(text_string_to_metric_families(text))
+        """The sum of the samples with these labels.
+
+        A name is exported only from its first sample on. Until then this is NaN, which matches nothing, not even 0.
+        """
+        families = list(text_string_to_metric_families(self.metrics()))
         samples = [sample for family in families for sample in family.samples if sample.name == name]
-        assert samples or any(name.startswith(family.name) for family in families), f"no metric {name} in:\n{text}"
+        if not samples and not any(name.startswith(family.name) for family in families):
+            return float("nan")
         return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
