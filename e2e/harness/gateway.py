@@ -108,8 +108,8 @@ class Gateway:
 
         A name is exported only from its first sample on. Until then this is NaN, which matches nothing, not even 0.
         """
-        families = list(text_string_to_metric_families(self.metrics()))
+        families = text_string_to_metric_families(self.metrics())
         samples = [sample for family in families for sample in family.samples if sample.name == name]
-        if not samples and not any(name.startswith(family.name) for family in families):
+        if not samples:
             return float("nan")
         return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
