@@ -7,7 +7,7 @@ import pytest
 from harness.certificates import Authority
 from harness.gateway import Gateway
 from harness.process import environment, unique
-from harness.tikv import Tikv, pd_flags
+from harness.tikv import NO_DELAY, Tikv, pd_flags
 from harness.user import User
 from harness.webhook import Webhook
 
@@ -54,11 +54,11 @@ def webhook():
 
 @pytest.fixture(scope="session")
 def pd(tmp_path_factory):
-    """The addresses of the user's PD, or of a stand-in that no test disturbs."""
+    """The addresses of the user's PD, or of a stand-in that no test disturbs and that adds no delay."""
     if addresses := os.environ.get("BUCKETBELL_TEST_PD"):
         yield addresses
     else:
-        with Tikv(tmp_path_factory.mktemp("tikv")) as stand_in:
+        with Tikv(tmp_path_factory.mktemp("tikv"), *NO_DELAY) as stand_in:
             yield stand_in.address
 
 

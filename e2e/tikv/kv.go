@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/pingcap/kvproto/pkg/errorpb"
@@ -15,23 +14,64 @@ import (
 	"github.com/tikv/client-go/v2/tikvrpc"
 )
 
-// kvServer offers the calls of optimistic transactions, and fills in what TiKV sends but the engine omits.
+// kvServer is one store. It offers the calls of optimistic transactions, and fills in what TiKV sends but the engine
+// omits.
 type kvServer struct {
 	tikvpb.UnimplementedTikvServer
-	regions     *regions
-	locks       lockIndex
-	lastWritten atomic.Pointer[[]byte]
+	*cluster
+	index int
 }
 
-func newKVServer(regions *regions) *kvServer {
-	server := &kvServer{regions: regions, locks: lockIndex{keys: map[uint64]map[string]bool{}}}
-	server.lastWritten.Store(new([]byte))
-	return server
+type sized interface{ Size() int }
+
+type regionRequest interface {
+	sized
+	GetContext() *kv.Context
 }
 
-type regionRequest interface{ GetContext() *kv.Context }
+var reads = []tikvrpc.CmdType{tikvrpc.CmdGet, tikvrpc.CmdBatchGet, tikvrpc.CmdScan, tikvrpc.CmdScanLock}
 
-func execute[Reply any](s *kvServer, command tikvrpc.CmdType, body regionRequest) (reply *Reply, err error) {
+// execute delays and counts a call, and runs it unless the store refuses it.
+func execute[Reply any](s *kvServer, command tikvrpc.CmdType, body regionRequest) (*Reply, error) {
+	if slices.Contains(reads, command) {
+		time.Sleep(s.readDelay)
+		reply, err := run[Reply](s, command, body)
+		if err == nil {
+			s.count(command, body, 0, any(reply).(sized).Size())
+		}
+		return reply, err
+	}
+	if refusal := s.admitWrite(command, body); refusal != nil {
+		return unwrap[Reply](tikvrpc.GenRegionErrorResp(tikvrpc.NewRequest(command, body), refusal))
+	}
+	return run[Reply](s, command, body)
+}
+
+func (s *kvServer) count(command tikvrpc.CmdType, body regionRequest, written, read int) {
+	s.regions.loads.update(body.GetContext().GetRegionId(), func(region *load) {
+		region.Calls["Kv"+command.String()]++
+		region.WrittenBytes, region.ReadBytes = region.WrittenBytes+written, region.ReadBytes+read
+	})
+}
+
+func (s *kvServer) admitWrite(command tikvrpc.CmdType, body regionRequest) *errorpb.Error {
+	refusal := s.refusals.ofWrite(s.index, command, body.GetContext())
+	if refusal == nil {
+		time.Sleep(s.writeDelay)
+		s.count(command, body, body.Size(), 0)
+		return nil
+	}
+	time.Sleep(s.readDelay)
+	s.count(command, body, 0, 0)
+	// A full leader steps down, unless most of its peers are full too (tikv: components/raftstore/src/store/peer.rs).
+	othersHaveRoom := s.refusals.hasRoom((s.index+1)%machineCount) && s.refusals.hasRoom((s.index+2)%machineCount)
+	if refusal.DiskFull != nil && othersHaveRoom {
+		s.regions.moveLeaders(func(leader int) bool { return leader == s.index })
+	}
+	return refusal
+}
+
+func run[Reply any](s *kvServer, command tikvrpc.CmdType, body regionRequest) (reply *Reply, err error) {
 	s.regions.layout.RLock()
 	defer s.regions.layout.RUnlock()
 	target := body.GetContext()
@@ -46,8 +86,7 @@ func execute[Reply any](s *kvServer, command tikvrpc.CmdType, body regionRequest
 			reply, err = unwrap[Reply](tikvrpc.GenRegionErrorResp(request, outside))
 		}
 	}()
-	store := engineAddress(target.GetPeer().GetStoreId())
-	return unwrap[Reply](s.regions.engine.SendRequest(context.Background(), store, request, time.Minute))
+	return unwrap[Reply](s.regions.engine.SendRequest(context.Background(), engineAddress(s.index), request, time.Minute))
 }
 
 func unwrap[Reply any](response *tikvrpc.Response, err error) (*Reply, error) {
@@ -58,6 +97,9 @@ func unwrap[Reply any](response *tikvrpc.Response, err error) (*Reply, error) {
 }
 
 func (s *kvServer) KvGet(_ context.Context, r *kv.GetRequest) (*kv.GetResponse, error) {
+	if refusal := ofAPIVersion(s.apiVersion); refusal != nil {
+		return &kv.GetResponse{Error: refusal}, nil
+	}
 	reply, err := execute[kv.GetResponse](s, tikvrpc.CmdGet, r)
 	if err == nil {
 		reply.NotFound = reply.Value == nil && reply.Error == nil && reply.RegionError == nil
@@ -66,10 +108,16 @@ func (s *kvServer) KvGet(_ context.Context, r *kv.GetRequest) (*kv.GetResponse, 
 }
 
 func (s *kvServer) KvBatchGet(_ context.Context, r *kv.BatchGetRequest) (*kv.BatchGetResponse, error) {
+	if refusal := ofAPIVersion(s.apiVersion); refusal != nil {
+		return &kv.BatchGetResponse{Error: refusal, Pairs: []*kv.KvPair{{Error: refusal}}}, nil
+	}
 	return execute[kv.BatchGetResponse](s, tikvrpc.CmdBatchGet, r)
 }
 
 func (s *kvServer) KvScan(_ context.Context, r *kv.ScanRequest) (*kv.ScanResponse, error) {
+	if refusal := ofAPIVersion(s.apiVersion); refusal != nil {
+		return &kv.ScanResponse{Error: refusal, Pairs: []*kv.KvPair{{Error: refusal}}}, nil
+	}
 	reply, err := execute[kv.ScanResponse](s, tikvrpc.CmdScan, r)
 	if r.KeyOnly {
 		for _, pair := range reply.GetPairs() {
@@ -80,11 +128,14 @@ func (s *kvServer) KvScan(_ context.Context, r *kv.ScanRequest) (*kv.ScanRespons
 }
 
 func (s *kvServer) KvPrewrite(_ context.Context, r *kv.PrewriteRequest) (*kv.PrewriteResponse, error) {
+	if refusal := ofAPIVersion(s.apiVersion); refusal != nil {
+		return &kv.PrewriteResponse{Errors: []*kv.KeyError{refusal}}, nil
+	}
 	if count := len(r.Mutations); count > 0 {
 		s.lastWritten.Store(&r.Mutations[count/2].Key)
 	}
 	for _, mutation := range r.Mutations {
-		s.locks.add(r.StartVersion, mutation.Key)
+		s.locks.add(r.StartVersion, mutation.Key, mutation.Size())
 	}
 	return execute[kv.PrewriteResponse](s, tikvrpc.CmdPrewrite, r)
 }
@@ -92,7 +143,10 @@ func (s *kvServer) KvPrewrite(_ context.Context, r *kv.PrewriteRequest) (*kv.Pre
 func (s *kvServer) KvCommit(_ context.Context, r *kv.CommitRequest) (*kv.CommitResponse, error) {
 	reply, err := execute[kv.CommitResponse](s, tikvrpc.CmdCommit, r)
 	if err == nil && reply.RegionError == nil && reply.Error == nil {
-		s.locks.remove(r.StartVersion, r.Keys)
+		region, size := r.Context.RegionId, s.locks.remove(r.StartVersion, r.Keys)
+		if s.regions.loads.grow(region, size, s.regionBytes/2) {
+			s.regions.splitIfLarge(region)
+		}
 	}
 	return reply, err
 }
@@ -135,8 +189,11 @@ func (s *kvServer) KvScanLock(_ context.Context, r *kv.ScanLockRequest) (*kv.Sca
 }
 
 func (s *kvServer) KvResolveLock(_ context.Context, r *kv.ResolveLockRequest) (*kv.ResolveLockResponse, error) {
+	if refusal := s.admitWrite(tikvrpc.CmdResolveLock, r); refusal != nil {
+		return &kv.ResolveLockResponse{RegionError: refusal}, nil
+	}
 	// An empty read has the engine check the request's region, epoch and leader.
-	probe, err := execute[kv.BatchGetResponse](s, tikvrpc.CmdBatchGet, &kv.BatchGetRequest{Context: r.Context})
+	probe, err := run[kv.BatchGetResponse](s, tikvrpc.CmdBatchGet, &kv.BatchGetRequest{Context: r.Context})
 	if err != nil || probe.RegionError != nil {
 		return &kv.ResolveLockResponse{RegionError: probe.GetRegionError()}, err
 	}

@@ -1,5 +1,6 @@
-// Command tikv stands in for a TiKV cluster in tests. It serves PD and TiKV on one gRPC port, runs transactions on
-// the mock engine of TiKV's Go client, and takes orders for faults on an HTTP port. Data lives in memory.
+// Command tikv stands in for a TiKV cluster in tests: three PD members and three stores, each on a port of its own.
+// Transactions run on the mock engine of TiKV's Go client, and an HTTP port takes orders for faults. Data lives in
+// memory. A comment that names a file of tikv/tikv or tikv/pd says where a behaviour comes from.
 package main
 
 import (
@@ -9,63 +10,66 @@ import (
 	"flag"
 	"fmt"
 	"log"
-	"math"
 	"net"
 	"net/http"
 	"os"
-
-	"github.com/pingcap/kvproto/pkg/pdpb"
-	"github.com/pingcap/kvproto/pkg/tikvpb"
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/credentials"
+	"strings"
+	"time"
 )
 
+type settings struct {
+	listen, control       string
+	tls                   *tls.Config
+	readDelay, writeDelay time.Duration
+	election              time.Duration
+	regionBytes           int
+	pdVersion, apiVersion string
+}
+
 func main() {
-	listen := flag.String("listen", "127.0.0.1:2379", "address of PD and TiKV; port 0 picks one")
-	controlAddress := flag.String("control", "127.0.0.1:0", "address of the HTTP control API")
+	var s settings
+	flag.StringVar(&s.listen, "listen", "127.0.0.1:2379", "address of the first PD member; port 0 picks one")
+	flag.StringVar(&s.control, "control", "127.0.0.1:0", "address of the HTTP control API")
 	ca := flag.String("ca", "", "authority of the clients' certificates; turns mutual TLS on")
 	cert := flag.String("cert", "", "server certificate")
 	key := flag.String("key", "", "server key")
+	flag.DurationVar(&s.readDelay, "read-delay", 500*time.Microsecond, "added to each read, and to each call to PD")
+	flag.DurationVar(&s.writeDelay, "write-delay", 3*time.Millisecond, "added to each write")
+	// Ten ticks of a second at the least (tikv: components/raftstore/src/store/config.rs).
+	flag.DurationVar(&s.election, "election", 10*time.Second, "how long a lost leader goes unreplaced")
+	flag.IntVar(&s.regionBytes, "region-bytes", 256<<20, "size at which a region splits")
+	flag.StringVar(&s.pdVersion, "pd-version", "8.5", "whose rules for safepoints apply: 8.5 or 9")
+	flag.StringVar(&s.apiVersion, "api-version", "V1", "of the stores: V1, V1ttl or V2")
 	flag.Parse()
-	log.Fatal(serve(*listen, *controlAddress, *ca, *cert, *key))
+	if *ca != "" || *cert != "" || *key != "" {
+		var err error
+		if s.tls, err = mutualTLS(*ca, *cert, *key); err != nil {
+			log.Fatal(err)
+		}
+	}
+	log.Fatal(serve(s))
 }
 
-func serve(address, controlAddress, ca, cert, key string) error {
-	faults := newFaults()
-	options := []grpc.ServerOption{grpc.MaxRecvMsgSize(math.MaxInt32), grpc.UnaryInterceptor(faults.intercept)}
-	scheme := "http"
-	if ca != "" || cert != "" || key != "" {
-		config, err := mutualTLS(ca, cert, key)
-		if err != nil {
-			return err
-		}
-		options, scheme = append(options, grpc.Creds(credentials.NewTLS(config))), "https"
-	}
-	listener, err := net.Listen("tcp", address)
+func serve(s settings) error {
+	control, err := net.Listen("tcp", s.control)
 	if err != nil {
 		return err
 	}
-	controlListener, err := net.Listen("tcp", controlAddress)
+	c, err := startCluster(s, control.Addr().String())
 	if err != nil {
 		return err
 	}
-	regions, err := newRegions()
-	if err != nil {
-		return err
-	}
-	link := newLink(listener)
-	pd := &pdServer{regions: regions, faults: faults, scheme: scheme, address: listener.Addr().String()}
-	pd.statusAddress = controlListener.Addr().String()
-	kv := newKVServer(regions)
-	server := grpc.NewServer(options...)
-	pdpb.RegisterPDServer(server, pd)
-	tikvpb.RegisterTikvServer(server, kv)
+	fmt.Printf("pd: %s\nmembers: %s\nstores: %s\ncontrol: %s\n",
+		c.members[0].address, addresses(c.members), addresses(c.stores), control.Addr())
+	return http.Serve(control, controlAPI(c))
+}
 
-	failed := make(chan error, 2)
-	go func() { failed <- server.Serve(link) }()
-	go func() { failed <- http.Serve(controlListener, controlAPI(pd, kv, link)) }()
-	fmt.Printf("pd: %s\ncontrol: %s\n", listener.Addr(), controlListener.Addr())
-	return <-failed
+func addresses(machines []*machine) string {
+	var all []string
+	for _, each := range machines {
+		all = append(all, each.address)
+	}
+	return strings.Join(all, ",")
 }
 
 func mutualTLS(ca, cert, key string) (*tls.Config, error) {

@@ -2,36 +2,54 @@ package main
 
 import (
 	"context"
-	"log"
-	"sync"
+	"fmt"
 	"time"
 
 	"github.com/pingcap/kvproto/pkg/metapb"
 	"github.com/pingcap/kvproto/pkg/pdpb"
+	"github.com/tikv/client-go/v2/util/codec"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 )
 
-const logicalBits = 18
-
-var header = &pdpb.ResponseHeader{ClusterId: 1}
-
+// pdServer is one member.
 type pdServer struct {
 	pdpb.UnimplementedPDServer
-	regions         *regions
-	faults          *faults
-	scheme, address string
-	// The control port, which like a real store's status port speaks HTTP and asks for no login.
-	statusAddress string
-
-	mu        sync.Mutex
-	last      int64
-	ahead     time.Duration
-	thawed    chan struct{} // nil unless frozen
-	safePoint uint64
+	*cluster
+	index int
 }
 
+func (s *pdServer) header() *pdpb.ResponseHeader {
+	return &pdpb.ResponseHeader{ClusterId: s.id}
+}
+
+// admit lets only the leader answer, and only for its cluster (pd: server/grpc_service.go, validateRoleInRequest).
+func (s *pdServer) admit(header *pdpb.RequestHeader) error {
+	time.Sleep(s.readDelay)
+	if s.leader() != s.index {
+		return status.Error(codes.Unavailable, "not leader")
+	}
+	if header.GetClusterId() != s.id {
+		return status.Error(codes.FailedPrecondition, "mismatch cluster id")
+	}
+	return nil
+}
+
+// GetMembers is answered by every member, and lists lost ones too (pd: server/grpc_service.go).
 func (s *pdServer) GetMembers(context.Context, *pdpb.GetMembersRequest) (*pdpb.GetMembersResponse, error) {
-	self := &pdpb.Member{Name: "pd", MemberId: 1, ClientUrls: []string{s.scheme + "://" + s.address}}
-	return &pdpb.GetMembersResponse{Header: header, Members: []*pdpb.Member{self}, Leader: self, EtcdLeader: self}, nil
+	reply, leader, scheme := &pdpb.GetMembersResponse{Header: s.header()}, s.leader(), "http://"
+	if s.tls != nil {
+		scheme = "https://"
+	}
+	for index, each := range s.members {
+		member := &pdpb.Member{
+			Name: fmt.Sprint("pd", index), MemberId: uint64(index + 1), ClientUrls: []string{scheme + each.address},
+		}
+		if reply.Members = append(reply.Members, member); index == leader {
+			reply.Leader, reply.EtcdLeader = member, member
+		}
+	}
+	return reply, nil
 }
 
 func (s *pdServer) Tso(stream pdpb.PD_TsoServer) error {
@@ -41,85 +59,94 @@ func (s *pdServer) Tso(stream pdpb.PD_TsoServer) error {
 			return nil
 		}
 		s.faults.count("Tso")
-		if err := s.awaitThaw(stream.Context()); err != nil {
+		if err := s.admit(request.Header); err != nil {
 			return err
 		}
-		reply := &pdpb.TsoResponse{Header: header, Count: request.Count, Timestamp: s.allocate(request.Count)}
+		if err := s.clock.awaitThaw(stream.Context()); err != nil {
+			return err
+		}
+		reply := &pdpb.TsoResponse{Header: s.header(), Count: request.Count, Timestamp: s.clock.allocate(request.Count)}
 		if err := stream.Send(reply); err != nil {
 			return err
 		}
 	}
 }
 
-// allocate returns the last of count new timestamps.
-func (s *pdServer) allocate(count uint32) *pdpb.Timestamp {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.last = max(s.last, time.Now().Add(s.ahead).UnixMilli()<<logicalBits) + int64(count)
-	return &pdpb.Timestamp{Physical: s.last >> logicalBits, Logical: s.last & (1<<logicalBits - 1)}
-}
-
-func (s *pdServer) advance(by time.Duration) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.ahead += by
-}
-
-func (s *pdServer) setFrozen(frozen bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if frozen && s.thawed == nil {
-		s.thawed = make(chan struct{})
-	} else if !frozen && s.thawed != nil {
-		close(s.thawed)
-		s.thawed = nil
-	}
-}
-
-func (s *pdServer) awaitThaw(ctx context.Context) error {
-	s.mu.Lock()
-	thawed := s.thawed
-	s.mu.Unlock()
-	if thawed == nil {
-		return nil
-	}
-	select {
-	case <-thawed:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
+// GetRegion names a lost leader until its successor reports (pd: server/cluster/cluster.go, processRegionHeartbeat).
 func (s *pdServer) GetRegion(_ context.Context, r *pdpb.GetRegionRequest) (*pdpb.GetRegionResponse, error) {
+	err := s.admit(r.Header)
 	region, leader, _, _ := s.regions.cluster.GetRegionByKey(r.RegionKey)
-	return &pdpb.GetRegionResponse{Header: header, Region: region, Leader: leader}, nil
+	return &pdpb.GetRegionResponse{Header: s.header(), Region: region, Leader: leader}, err
 }
 
 func (s *pdServer) GetRegionByID(_ context.Context, r *pdpb.GetRegionByIDRequest) (*pdpb.GetRegionResponse, error) {
+	err := s.admit(r.Header)
 	region, leader, _, _ := s.regions.cluster.GetRegionByID(r.RegionId)
-	return &pdpb.GetRegionResponse{Header: header, Region: region, Leader: leader}, nil
+	return &pdpb.GetRegionResponse{Header: s.header(), Region: region, Leader: leader}, err
+}
+
+func (s *pdServer) allStores() (all []*metapb.Store) {
+	for index, id := range s.regions.storeIDs {
+		address := s.stores[index].address
+		all = append(all, &metapb.Store{Id: id, Address: address, StatusAddress: s.statusAddress, Version: "8.5.0"})
+	}
+	return all
 }
 
 func (s *pdServer) GetStore(_ context.Context, r *pdpb.GetStoreRequest) (*pdpb.GetStoreResponse, error) {
-	return &pdpb.GetStoreResponse{Header: header, Store: &metapb.Store{Id: r.StoreId, Address: s.address}}, nil
+	for _, store := range s.allStores() {
+		if store.Id == r.StoreId {
+			return &pdpb.GetStoreResponse{Header: s.header(), Store: store}, s.admit(r.Header)
+		}
+	}
+	return nil, fmt.Errorf("store %d is not found", r.StoreId)
 }
 
-func (s *pdServer) GetAllStores(context.Context, *pdpb.GetAllStoresRequest) (*pdpb.GetAllStoresResponse, error) {
-	store := &metapb.Store{Id: 1, Address: s.address, StatusAddress: s.statusAddress}
-	return &pdpb.GetAllStoresResponse{Header: header, Stores: []*metapb.Store{store}}, nil
+func (s *pdServer) GetAllStores(_ context.Context, r *pdpb.GetAllStoresRequest) (*pdpb.GetAllStoresResponse, error) {
+	return &pdpb.GetAllStoresResponse{Header: s.header(), Stores: s.allStores()}, s.admit(r.Header)
 }
 
-// UpdateGCSafePoint collects at once, so that a snapshot which outlives the safepoint is noticed.
+// SplitAndScatterRegions takes keys as regions hold them, encoded (pd: pkg/schedule/splitter/region_splitter.go).
+func (s *pdServer) SplitAndScatterRegions(
+	_ context.Context, r *pdpb.SplitAndScatterRegionsRequest,
+) (*pdpb.SplitAndScatterRegionsResponse, error) {
+	if err := s.admit(r.Header); err != nil {
+		return nil, err
+	}
+	for _, encoded := range r.SplitKeys {
+		_, key, err := codec.DecodeBytes(encoded, nil)
+		if err != nil {
+			return nil, err
+		}
+		s.regions.split(key, true)
+	}
+	return &pdpb.SplitAndScatterRegionsResponse{
+		Header: s.header(), SplitFinishedPercentage: 100, ScatterFinishedPercentage: 100,
+	}, nil
+}
+
+func (s *pdServer) GetGCSafePoint(
+	_ context.Context, r *pdpb.GetGCSafePointRequest,
+) (*pdpb.GetGCSafePointResponse, error) {
+	return &pdpb.GetGCSafePointResponse{Header: s.header(), SafePoint: s.safepoints.report().GC}, s.admit(r.Header)
+}
+
+func (s *pdServer) UpdateServiceGCSafePoint(
+	_ context.Context, r *pdpb.UpdateServiceGCSafePointRequest,
+) (*pdpb.UpdateServiceGCSafePointResponse, error) {
+	if err := s.admit(r.Header); err != nil {
+		return nil, err
+	}
+	service, least, err := s.safepoints.updateService(string(r.ServiceId), r.SafePoint, r.TTL)
+	return &pdpb.UpdateServiceGCSafePointResponse{Header: s.header(), ServiceId: []byte(service), MinSafePoint: least}, err
+}
+
 func (s *pdServer) UpdateGCSafePoint(
 	_ context.Context, r *pdpb.UpdateGCSafePointRequest,
 ) (*pdpb.UpdateGCSafePointResponse, error) {
-	s.mu.Lock()
-	s.safePoint = max(s.safePoint, r.SafePoint)
-	safePoint := s.safePoint
-	s.mu.Unlock()
-	if err := s.regions.engine.MvccStore.GC(nil, nil, safePoint); err != nil {
-		log.Print("collecting old versions: ", err)
+	if err := s.admit(r.Header); err != nil {
+		return nil, err
 	}
-	return &pdpb.UpdateGCSafePointResponse{Header: header, NewSafePoint: safePoint}, nil
+	safepoint, err := s.collect(r.SafePoint)
+	return &pdpb.UpdateGCSafePointResponse{Header: s.header(), NewSafePoint: safepoint}, err
 }
