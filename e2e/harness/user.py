@@ -98,6 +98,12 @@ class User:
         self.wire.request("PUT", f"/{name}").ok()
         return name
 
+    def rows_of(self, bucket: str, prefix: str) -> bytes:
+        """What the keys of a bucket's current versions start with in TiKV."""
+        root, call = Wire(lambda: self.gateway.endpoint, self.gateway.root), {"tenant": self.tenant, "name": bucket}
+        bucket_id = json.loads(root.request("POST", "/_admin/v1/GetBucket", json.dumps(call).encode()).ok().body)["id"]
+        return f"{prefix}\0o".encode() + bytes.fromhex(bucket_id)
+
     def put(self, bucket: str, key: str, body: bytes = b"data", headers: Mapping[str, str] | None = None) -> Reply:
         return self.wire.request("PUT", f"/{bucket}/{quote(key)}", body, headers)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from harness.benchmark.compare import store
+from harness.benchmark.scale import scale
 from harness.benchmark.target import KIB, MIB, Figures, Target, summary
 from harness.certificates import Authority
 from harness.disk import bytes_used
@@ -245,4 +246,6 @@ def tikv(folder: Path, _seconds: int) -> None:
             print(f"{kind}, {connections} at a time: {calls.total() / requests:.2f} calls each ({kinds})")
 
 
-SCENARIOS = {scenario.__name__: scenario for scenario in (events, backlog, growth, sweep, space, tls, huge, idle, tikv)}
+SCENARIOS = {
+    scenario.__name__: scenario for scenario in (events, backlog, growth, sweep, space, tls, huge, idle, tikv, scale)
+}

@@ -6,10 +6,9 @@ import time
 
 import pytest
 
-from harness.history import History, Operation, etag_of, illegal_keys
+from harness.history import History, Operation, illegal_keys
 from harness.load import repeating
 from harness.process import wait_for
-from harness.records import first_arrivals
 from harness.tikv import pd_flags
 from harness.user import User
 from harness.wire import Wire
@@ -62,20 +61,6 @@ class Faults:
         return random.sample(faults, len(faults))
 
 
-def check_events(operations, final, records):
-    """Every change that was acknowledged or seen has its event, no refused one has, and the last event is the truth."""
-    histories = first_arrivals(records)
-    for key, value in final.items():
-        events = histories.get(key, [])
-        story = [each["s3"]["object"]["eTag"] if "Created" in each["eventName"] else "" for each in events]
-        created = [etag for etag in story if etag]
-        assert len(created) == len(set(created)), f"a write to {key} was applied twice"
-        own = [op for op in operations if op.key == key and op.value]
-        assert {etag_of(op.value) for op in own if op.outcome == "done"} <= set(created), key
-        assert set(created) <= {etag_of(op.value) for op in own if op.kind != "get" and op.outcome != "refused"}, key
-        assert ["", *story][-1] == (value and etag_of(value)), key
-
-
 @pytest.mark.timeout(1500)
 @pytest.mark.parametrize("rounds", [1, pytest.param(6, marks=pytest.mark.full)])
 def test_histories_under_faults(rounds, tikv, launch, webhook, tmp_path, record_property):
@@ -87,38 +72,21 @@ def test_histories_under_faults(rounds, tikv, launch, webhook, tmp_path, record_
     history = History(bucket)
 
     def act(thread):
-        # Keys are retired as the history grows, which keeps the checker's search small.
-        wire, key = wires[thread % 3], f"key-{len(history.operations) // 150}-{random.randrange(3)}"
-        choice = random.random()
-        if choice < 0.3:
-            history.put(wire, key)
-        elif choice < 0.4:
-            history.delete(wire, key)
-        elif (seen := history.get(wire, key)) is not None and choice < 0.75:
-            history.swap(wire, key, seen)
+        history.act(wires[thread % 3])
         time.sleep(0.01)
-
-    def progress():
-        def done():
-            return sum(op.outcome == "done" and op.kind != "get" for op in history.operations)
-
-        goal = done() + 40
-        wait_for(lambda: done() >= goal, "writes to succeed again", timeout=60)
 
     with repeating(act, threads=9):
         for _ in range(rounds):
             for fault in Faults(tikv, gateways).shuffled():
-                progress()
+                history.wait_for_writes(40)
                 fault()
-        progress()
+        history.wait_for_writes(40)
 
     topic.drain(timeout=120)
-    final = {key: history.get(wires[0], key) for key in {op.key for op in history.operations}}
     record_property("operations", len(history.operations))
     record_property("unknown", sum(op.outcome == "unknown" for op in history.operations))
     assert any(op.outcome == "refused" for op in history.operations)
-    assert illegal_keys(history.operations, tmp_path) == ""
-    check_events(history.operations, final, webhook.records())
+    history.check(wires[0], webhook.records(), tmp_path)
 
 
 def test_the_checker_tells_right_from_wrong(tmp_path):

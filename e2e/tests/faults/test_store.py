@@ -62,9 +62,7 @@ def test_mutual_tls_to_pd(launch, authority, tmp_path):
             launch(*pd_flags(tikv.address), *tls_flags(Authority(tmp_path).issue()))
 
 
-def test_the_safepoint_advances_unless_switched_off(tikv, launch, tmp_path):
-    with Tikv(tmp_path / "shared") as shared:
-        launch("--pd", shared.address, "--tikv-gc", "false")
-        launch("--pd", tikv.address)
-        wait_for(lambda: tikv.calls().get("UpdateGCSafePoint"), "a safepoint", timeout=90)
-        assert "UpdateGCSafePoint" not in shared.calls()
+@pytest.mark.parametrize(("version", "setting"), [("V2", "api-version = 2"), ("V1ttl", "enable-ttl")])
+def test_a_cluster_with_another_api_is_named(version, setting, launch, tmp_path):
+    with Tikv(tmp_path, "-api-version", version) as tikv, pytest.raises(AssertionError, match=setting):
+        launch(*pd_flags(tikv.address))

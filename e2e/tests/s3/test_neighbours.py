@@ -108,7 +108,7 @@ def test_the_store_s_own_servers_are_never_endpoints(tikv, launch, webhook):
     gateway = launch(*pd_flags(tikv.address), "--endpoint-allow", "127.0.0.0/8")
     user = User.create(gateway)
     # PD names the stand-in's control port as its store's status port.
-    for address in (tikv.address, tikv.control):
+    for address in (tikv.address, tikv.stores[1], tikv.control):
         port = address.rpartition(":")[2]
         for url in (f"http://{address}/split", f"kafka://127.0.0.2:{port}"):
             refused = user.wire.sns("CreateTopic", Name="aimed", **attribute_entries({"push-endpoint": url}))

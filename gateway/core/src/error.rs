@@ -68,6 +68,8 @@ pub enum Detail {
     NextAppendPosition(u64),
     ObjectSize(u64),
     QueueFull,
+    /// A part of the metadata store is overloaded, or has no leader.
+    StoreBusy,
     /// The request would pass over HTTPS.
     Cleartext,
     /// The header whose condition failed.
@@ -102,6 +104,7 @@ macro_rules! ensure {
 impl From<StoreError> for Error {
     fn from(error: StoreError) -> Self {
         let code = match error {
+            StoreError::Busy(_) => return Code::SlowDown.because(error.to_string()).with(Detail::StoreBusy),
             StoreError::Conflict => Code::SlowDown,
             StoreError::Unavailable(_) | StoreError::Unknown(_) => Code::ServiceUnavailable,
             StoreError::Full => Code::InsufficientCapacity,

@@ -13,7 +13,7 @@ pub fn decode_as_every_record(bytes: &[u8]) {
     decode!(User, AccessKey, Version, Summary, Overview, Manifest, Upload, Part, Event, Fence);
     decode!(PartsManifest, crate::blobs::Shared);
     decode!(work::Order, work::Progress, roster::Presence, feed::Changed);
-    decode!(delivery::ParkedKey, delivery::DeadLetter, delivery::Counts, delivery::Lease);
+    decode!(delivery::ParkedKey, delivery::DeadLetter, delivery::Counts, delivery::Lease, delivery::FullFlag);
     let _ = Bucket::decode(bytes).map(|bucket| bucket.parsed_policy().map(drop));
     let _ = Topic::decode(bytes).map(|topic| topic.settings().map(drop));
     let _ = keys::object_key_of(bytes.to_vec());

@@ -45,6 +45,9 @@ pub struct Metrics {
     pub push_pending: Gauge,
     /// From the commit to the endpoint's acknowledgement.
     pub delivery_seconds: Family<TopicLabels, Histogram, fn() -> Histogram>,
+    /// Snapshots in which delivery has looked for work, and the shards or parts of them that it holds.
+    pub delivery_rounds: Counter,
+    pub delivery_shards: Gauge,
     pub job_items: Family<JobLabels, Counter>,
     /// Items, and whole pages.
     pub job_failures: Family<JobLabels, Counter>,
@@ -64,6 +67,8 @@ impl Default for Metrics {
             push_ok: Counter::default(),
             push_failed: Counter::default(),
             push_pending: Gauge::default(),
+            delivery_rounds: Counter::default(),
+            delivery_shards: Gauge::default(),
             job_items: Family::default(),
             job_failures: Family::default(),
             copied_bytes_shared: Counter::default(),

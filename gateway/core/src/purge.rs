@@ -98,6 +98,10 @@ impl Purger {
     }
 
     async fn end_purge(&self, id: BucketId, name: &Name, refusal: Option<&str>) -> Result<()> {
+        if refusal.is_none() {
+            // A bucket that is being purged takes no writes.
+            check_empty(&self.database.read().await?, id).await?;
+        }
         let end = |txn: Txn| async move {
             let Some(bucket) = purging(&txn, id, name).await? else { return Ok(()) };
             match refusal {
@@ -106,7 +110,7 @@ impl Purger {
                     let state = BucketState::PurgeRefused(reason.to_owned());
                     write_bucket(&txn, &Bucket { state, ..Bucket::clone(&bucket) })
                 }
-                None => check_empty(&txn, id).await.and_then(|()| remove_bucket(&txn, &bucket)),
+                None => remove_bucket(&txn, &bucket),
             }
         };
         self.feed.write_settings(Scope::of(keys::bucket(name)), end).await

@@ -99,6 +99,7 @@ async fn beat(database: &Database, config: &Config, txn: Txn, leaving: bool) -> 
         return Ok(false);
     }
     txn.set_purpose(Purpose::Upkeep);
+    txn.hurry();
     if leaving {
         txn.delete(keys::gateway(id));
     } else if works {

@@ -65,14 +65,10 @@ pub struct ServeFlags {
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Storage")]
-pub struct StorageFlags {
+pub struct ClusterFlags {
     /// Keep metadata in the TiKV cluster of these PD servers
     #[arg(long, env = "BUCKETBELL_PD", value_delimiter = ',', value_name = "HOST:PORT,...")]
     pd: Vec<String>,
-    /// Keeps this store's keys apart from others in the cluster
-    #[arg(long, env = "BUCKETBELL_PD_PREFIX", default_value = "bucketbell", value_parser = plain_name, value_name = "NAME")]
-    pd_prefix: String,
     /// The CA of PD and TiKV, for mutual TLS
     #[arg(long, env = "BUCKETBELL_PD_CA", requires_all = ["pd_cert", "pd_key"], value_name = "FILE")]
     pd_ca: Option<PathBuf>,
@@ -82,6 +78,26 @@ pub struct StorageFlags {
     /// The key of --pd-cert
     #[arg(long, env = "BUCKETBELL_PD_KEY", requires_all = ["pd_ca", "pd_cert"], value_name = "FILE")]
     pd_key: Option<PathBuf>,
+}
+
+impl ClusterFlags {
+    pub fn tikv(&self, prefix: &str) -> Option<TikvConfig> {
+        let pd: Vec<_> =
+            self.pd.iter().map(|address| address.trim().to_owned()).filter(|address| !address.is_empty()).collect();
+        let files = self.pd_ca.clone().zip(self.pd_cert.clone()).zip(self.pd_key.clone());
+        let tls = files.map(|((ca, cert), key)| TikvTls { ca, cert, key });
+        (!pd.is_empty()).then(|| TikvConfig { pd, prefix: prefix.to_owned(), tls })
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Storage")]
+pub struct StorageFlags {
+    #[command(flatten)]
+    cluster: ClusterFlags,
+    /// Keeps this store's keys apart from others in the cluster
+    #[arg(long, env = "BUCKETBELL_PD_PREFIX", default_value = "bucketbell", value_parser = plain_name, value_name = "NAME")]
+    pd_prefix: String,
     /// Advance the whole cluster's GC safepoint; set false where TiDB or others share it
     #[arg(long, env = "BUCKETBELL_TIKV_GC", default_value_t = true, action = ArgAction::Set, value_name = "BOOL")]
     tikv_gc: bool,
@@ -220,12 +236,7 @@ impl ServeFlags {
     }
 
     pub fn tikv(&self) -> Option<TikvConfig> {
-        let storage = &self.storage;
-        let pd: Vec<_> =
-            storage.pd.iter().map(|address| address.trim().to_owned()).filter(|address| !address.is_empty()).collect();
-        let files = storage.pd_ca.clone().zip(storage.pd_cert.clone()).zip(storage.pd_key.clone());
-        let tls = files.map(|((ca, cert), key)| TikvTls { ca, cert, key });
-        (!pd.is_empty()).then(|| TikvConfig { pd, prefix: storage.pd_prefix.clone(), tls })
+        self.storage.cluster.tikv(&self.storage.pd_prefix)
     }
 
     pub fn store_id(&self) -> Option<&str> {

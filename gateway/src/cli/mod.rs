@@ -1,6 +1,7 @@
 //! The `bucketbell` command.
 
 mod commands;
+mod doctor;
 mod flags;
 mod jobs;
 mod listen;
@@ -39,6 +40,8 @@ enum Command {
     Serve(Box<flags::ServeFlags>),
     /// Check that `serve` would start with these settings, and exit
     Preflight(Box<preflight::PreflightFlags>),
+    /// Prove that a TiKV cluster can hold a store, under a scratch prefix that is then removed
+    Doctor(flags::ClusterFlags),
     /// Run a webhook that prints each event, for trying things out
     Listen(listen::ListenFlags),
     #[command(flatten)]
@@ -73,6 +76,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
             None => serve::run(cli.serve).await,
             Some(Command::Serve(flags)) => serve::run(*flags).await,
             Some(Command::Preflight(flags)) => preflight::run(*flags).await,
+            Some(Command::Doctor(flags)) => doctor::run(flags).await,
             Some(Command::Listen(flags)) => listen::run(flags).await,
             Some(Command::Admin(command)) => commands::run(command).await,
         }

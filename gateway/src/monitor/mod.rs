@@ -1,5 +1,6 @@
 //! The second port: metrics and probes.
 
+mod readiness;
 mod upkeep;
 
 use std::sync::Arc;
@@ -17,30 +18,20 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 use tokio::time::timeout;
 
+use self::readiness::Readiness;
 use crate::gateway::Gateway;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const STORE_DEADLINE: Duration = Duration::from_secs(3);
 
 pub fn routes(gateway: Arc<Gateway>) -> Router {
+    let readiness = Arc::new(Readiness::default());
     Router::new()
         .route("/healthz", any(async || "ok\n"))
-        .route("/readyz", any(readiness))
+        .route("/readyz", any(async move |State(gateway): State<Arc<Gateway>>| readiness.of(&gateway).await))
         .route("/metrics", any(metrics))
         .fallback(async || (StatusCode::NOT_FOUND, "this port serves /metrics, /healthz and /readyz\n"))
         .with_state(gateway)
-}
-
-async fn readiness(State(gateway): State<Arc<Gateway>>) -> (StatusCode, String) {
-    let unready = |cause: &str| (StatusCode::SERVICE_UNAVAILABLE, format!("{cause}\n"));
-    if gateway.stopping.is_cancelled() {
-        return unready("stopping");
-    }
-    match timeout(STORE_DEADLINE, gateway.node.probe()).await {
-        Ok(Ok(())) => (StatusCode::OK, "ok\n".into()),
-        Ok(Err(error)) => unready(&error.message),
-        Err(_) => unready("the metadata store does not answer"),
-    }
 }
 
 async fn metrics(State(gateway): State<Arc<Gateway>>) -> impl IntoResponse {
@@ -64,6 +55,10 @@ async fn metrics(State(gateway): State<Arc<Gateway>>) -> impl IntoResponse {
         "Time from commit to acknowledgement",
         events.delivery_seconds.clone(),
     );
+    let (rounds, shards) = (events.delivery_rounds.clone(), events.delivery_shards.clone());
+    registry.register("bucketbell_delivery_rounds", "Snapshots in which delivery has looked for work", rounds);
+    registry.register("bucketbell_delivery_shards", "Shards of which this gateway sends all or a part", shards);
+    gateway.node.cluster_figures().into_iter().for_each(|figures| upkeep::register_cluster(&mut registry, figures));
     let (shared, written) = (events.copied_bytes_shared.clone(), events.copied_bytes_written.clone());
     registry.register("bucketbell_copy_shared_bytes", "Bytes that copies have shared with their sources", shared);
     registry.register("bucketbell_copy_written_bytes", "Bytes that copies have read and written anew", written);

@@ -1,4 +1,4 @@
-//! The metrics of disks, jobs and the format.
+//! The metrics of disks, TiKV, jobs and the format.
 
 use std::collections::BTreeMap;
 
@@ -6,6 +6,7 @@ use bucketbell_core::jobs::{JobState, KINDS};
 use bucketbell_core::metrics::JobLabels;
 use bucketbell_core::{Node, Result};
 use prometheus_client::encoding::EncodeLabelSet;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
@@ -13,6 +14,11 @@ use prometheus_client::registry::Registry;
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
 struct Place {
     place: &'static str,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
+struct Cause {
+    cause: &'static str,
 }
 
 #[derive(Default)]
@@ -39,6 +45,19 @@ pub fn register_value_files(registry: &mut Registry, usage: bucketbell_store::Va
     let [size, dead] = [usage.size, usage.dead].map(|bytes| ConstGauge::new(bytes as i64));
     registry.register("bucketbell_value_files_bytes", "Size of the files that hold small objects", size);
     registry.register("bucketbell_value_files_dead_bytes", "What compacting all of them would give back", dead);
+}
+
+pub fn register_cluster(registry: &mut Registry, figures: bucketbell_store::ClusterFigures) {
+    registry.register("bucketbell_tikv_calls", "Calls to TiKV's stores", ConstCounter::new(figures.calls));
+    let refusals = Family::<Cause, Counter>::default();
+    for (cause, calls) in [("busy", figures.busy), ("full", figures.full), ("leaderless", figures.leaderless)] {
+        refusals.get_or_create(&Cause { cause }).inc_by(calls);
+    }
+    registry.register("bucketbell_tikv_refusals", "Calls that a region could not take", refusals);
+    if let Some(safepoint) = figures.safepoint {
+        let seconds = ConstGauge::new((safepoint.millis() / 1000) as i64);
+        registry.register("bucketbell_tikv_safepoint_timestamp_seconds", "TiKV's safepoint, as last seen", seconds);
+    }
 }
 
 pub struct JobFigures {

@@ -2,6 +2,7 @@
 //!
 //! The rules are TiKV's on every adapter: reads are not checked for conflicts, and a commit's outcome may be unknown.
 
+pub mod contract;
 mod disk;
 mod embedded;
 pub mod file;
@@ -16,7 +17,7 @@ use async_trait::async_trait;
 pub use disk::{DiskSpace, DiskUsage, Purpose, ValueUsage};
 pub use embedded::EmbeddedStore;
 pub use steady::SteadyClock;
-pub use tikv::{TikvConfig, TikvStore, TikvTls};
+pub use tikv::{Safepoint, Server, Survey, TikvConfig, TikvStore, TikvTls};
 pub use timestamp::Timestamp;
 
 pub type Key = Vec<u8>;
@@ -41,6 +42,26 @@ pub enum StoreError {
     Unknown(String),
     #[error("the metadata store is damaged: {0}")]
     Corrupt(String),
+    /// Nothing was written, and the rest of the store may be well.
+    #[error("a part of the metadata store is busy: {0}")]
+    Busy(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+}
+
+/// What this process has seen of a cluster since it connected.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ClusterFigures {
+    /// To the stores. The next three count those that failed.
+    pub calls: u64,
+    pub busy: u64,
+    pub full: u64,
+    pub leaderless: u64,
+    pub safepoint: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,11 +77,30 @@ pub trait Store: Send + Sync {
     /// The transaction sees every commit that was acknowledged before this call. Dropping it is free.
     async fn begin(&self) -> Result<Arc<dyn Transaction>>;
 
+    /// As `begin`, but a read gives [`StoreError::Busy`] where it would wait for an election or a busy server.
+    async fn begin_impatient(&self) -> Result<Arc<dyn Transaction>> {
+        self.begin().await
+    }
+
+    /// Whether that access to any of the keys is known to give [`StoreError::Busy`] just now.
+    fn is_hindered(&self, _access: Access, _keys: &mut dyn Iterator<Item = &Key>) -> bool {
+        false
+    }
+
     /// True when no other process can have this store open.
     fn is_exclusive(&self) -> bool;
 
-    /// Lets the store drop versions that only snapshots before `safepoint` can see.
+    /// Lets the store drop versions that only snapshots before `safepoint` can see. Reading from those then fails.
     async fn collect_versions(&self, safepoint: Timestamp) -> Result<()>;
+
+    /// Has a store that spreads ranges over servers begin one at each of these keys.
+    async fn split_at(&self, _keys: &[Key]) -> Result<()> {
+        Ok(())
+    }
+
+    fn cluster_figures(&self) -> Option<ClusterFigures> {
+        None
+    }
 
     /// Of the local disk that holds the store, if one does.
     fn disk(&self) -> Option<DiskUsage> {
@@ -104,6 +144,9 @@ pub trait Transaction: Send + Sync {
 
     /// As `scan`, for where the values are large and not needed.
     async fn scan_keys(&self, range: KeyRange, limit: usize) -> Result<Vec<Key>>;
+
+    /// Lets the commit pass a busy server's flow control. For small ones that others wait for.
+    fn hurry(&self) {}
 
     /// Applies all mutations durably or none; call it once, with distinct keys. It conflicts with any commit since
     /// the start that names one of its keys. The first key is readable without delay afterwards.

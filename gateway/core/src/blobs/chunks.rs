@@ -1,16 +1,18 @@
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bucketbell_store::Purpose;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
+use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{BlobStore, BlobWriter, ByteStream, frame};
 use crate::model::BlobId;
 use crate::storage::keys::{self, Table};
-use crate::storage::{Database, Txn};
+use crate::storage::{Database, Txn, WRITE_DEADLINE};
 use crate::{Code, Result};
 
 const FRAMES_PER_COMMIT: usize = 4;
@@ -18,7 +20,9 @@ const FRAMES_PER_DELETE: usize = 64;
 /// The embedded store reads a frame to tell its key.
 const FRAMES_PER_LISTING: usize = 64;
 const MAX_FRAMES: usize = (super::MAX_BLOB_BYTES / frame::PAYLOAD) as usize;
-const ATTEMPTS: usize = 4;
+const RETRIES: usize = 3;
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 /// One row of the metadata store for each frame.
 pub struct Chunks {
@@ -33,16 +37,17 @@ impl Chunks {
 
 /// Chunks never change, so a commit of unknown outcome is simply made again.
 async fn commit<T, F: Future<Output = Result<T>>>(database: &Database, change: impl Fn(Txn) -> F) -> Result<T> {
-    let mut failure = Code::ServiceUnavailable.because("a chunk's commit kept conflicting");
-    for _ in 0..ATTEMPTS {
+    let (deadline, mut failures) = (Instant::now() + WRITE_DEADLINE, 0);
+    for attempt in 1.. {
         match database.try_alone(&change).await {
             Ok(Some(value)) => return Ok(value),
-            Ok(None) => {}
-            Err(error) if error.code == Code::ServiceUnavailable => failure = error,
+            Ok(None) if Instant::now() >= deadline => break,
+            Ok(None) => sleep(database.entropy.backoff(attempt, FIRST_PAUSE, LONGEST_PAUSE)).await,
+            Err(error) if error.code == Code::ServiceUnavailable && failures < RETRIES => failures += 1,
             Err(error) => return Err(error),
         }
     }
-    Err(failure)
+    Err(Code::SlowDown.because("the metadata store stayed too busy for an object's bytes"))
 }
 
 #[async_trait]

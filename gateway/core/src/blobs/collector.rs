@@ -3,10 +3,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bucketbell_store::{Key, KeyRange, Purpose, Timestamp, Value};
 use futures::{StreamExt, stream};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::BlobStore;
@@ -14,7 +16,7 @@ use super::references::{Shared, discard_blob};
 use crate::model::BlobId;
 use crate::model::Record;
 use crate::storage::keys::{self, Table};
-use crate::storage::{Database, Scope, Txn};
+use crate::storage::{Database, Floor, Scope, Txn};
 use crate::work::Step;
 use crate::{Code, Result};
 
@@ -31,6 +33,16 @@ pub struct Blobs {
     pub grace: Duration,
     /// When this gateway opened a store that no other can share, in milliseconds.
     pub sole_writer_since: Option<u64>,
+    pub bookmarks: Bookmarks,
+}
+
+/// What the collector remembers between runs, so as not to step over the same deleted rows in each.
+#[derive(Default)]
+pub struct Bookmarks {
+    /// No intent is abandoned before this time, in milliseconds.
+    intents_due: AtomicU64,
+    garbage: Mutex<Floor>,
+    released: Mutex<Floor>,
 }
 
 /// A blob that is being written. Its row holds when the writer last showed a sign of life.
@@ -109,12 +121,14 @@ impl Blobs {
                 None => Some(Collection::Garbage(None)),
                 from => Some(Collection::Intents(from)),
             }),
-            Collection::Garbage(from) => self.collect(keys::garbage_before, from).await?.map(|from| match from {
-                None => Some(Collection::Released(None)),
-                from => Some(Collection::Garbage(from)),
-            }),
+            Collection::Garbage(from) => {
+                self.collect(keys::garbage_before, &self.bookmarks.garbage, from).await?.map(|from| match from {
+                    None => Some(Collection::Released(None)),
+                    from => Some(Collection::Garbage(from)),
+                })
+            }
             Collection::Released(from) => {
-                let step = self.collect(keys::released_before, from).await?;
+                let step = self.collect(keys::released_before, &self.bookmarks.released, from).await?;
                 step.map(|from| from.map(|from| Collection::Released(Some(from))))
             }
         })
@@ -122,26 +136,45 @@ impl Blobs {
 
     async fn claim_idle_intents(&self, from: Option<Key>) -> Result<Step<Key>> {
         let reader = self.database.read().await?;
+        let (due, patience) = (&self.bookmarks.intents_due, ABANDONED_AFTER.as_millis() as u64);
+        if from.is_none() && reader.now() < due.load(Ordering::Relaxed) {
+            return Ok(Step::last());
+        }
         let idle_since = reader.started().minus(ABANDONED_AFTER).millis();
         // What was being written to an embedded store before this gateway opened it has no writer any more.
         let idle_since = idle_since.max(self.sole_writer_since.unwrap_or(0).saturating_sub(1));
-        let rows = reader.scan_raw(keys::resumed(keys::all(Table::Intent), from), PAGE).await?;
+        let rows = reader.scan_raw(keys::resumed(keys::all(Table::Intent), from.clone()), PAGE).await?;
+        if from.is_none() {
+            due.store(reader.now() + patience, Ordering::Relaxed);
+        }
         drop(reader);
         let mut step = Step::new(keys::after_page(&rows, PAGE));
         for (row, value) in rows {
+            // It gives when to look at the intent again.
             let claim = async {
-                Ok(u64::decode(&value)? <= idle_since && Intent(keys::blob_of(&row)?).claim(self, idle_since).await?)
+                let active = u64::decode(&value)?;
+                let is_claimed = active <= idle_since && Intent(keys::blob_of(&row)?).claim(self, idle_since).await?;
+                Ok(if is_claimed { u64::MAX } else { active.saturating_add(patience) })
             };
-            step.count("an abandoned upload", claim.await);
+            due.fetch_min(step.count("an abandoned upload", claim.await).unwrap_or(0), Ordering::Relaxed);
         }
         Ok(step)
     }
 
     /// The row of a blob that cannot be deleted stays, for the next run.
-    async fn collect(&self, rows_before: fn(Timestamp) -> KeyRange, from: Option<Key>) -> Result<Step<Key>> {
+    async fn collect(
+        &self,
+        rows_before: fn(Timestamp) -> KeyRange,
+        floor: &Mutex<Floor>,
+        from: Option<Key>,
+    ) -> Result<Step<Key>> {
         let reader = self.database.read().await?;
-        let due = rows_before(reader.started().minus(self.grace));
-        let rows = reader.scan_raw(keys::resumed(due, from), PAGE).await?;
+        let due = floor.lock().cut(rows_before(reader.started().minus(self.grace)), reader.started());
+        let rows = reader.scan_raw(keys::resumed(due.clone(), from.clone()), PAGE).await?;
+        if from.is_none() {
+            let first = rows.first().map_or(due.end, |(row, _)| row.clone());
+            floor.lock().raise(first, reader.started(), |time| rows_before(time).end);
+        }
         let mut step = Step::new(keys::after_page(&rows, PAGE));
         if rows.is_empty() {
             return Ok(step);

@@ -12,6 +12,7 @@ use crate::storage::{Reader, Scope, Txn};
 use crate::work::Order;
 use crate::{Result, ensure};
 
+/// Not for a lane, which would wait while TiKV steps over all that the bucket once held.
 pub async fn check_empty(reader: &Reader, bucket: BucketId) -> Result<()> {
     for table in [Table::Head, Table::Version] {
         let rows = reader.scan_raw(keys::objects(table, bucket), 1).await?;
@@ -47,12 +48,15 @@ impl Buckets {
     /// Marks the bucket, waits out the writes that began before the mark, and looks again. A later write removes the
     /// mark and so conflicts with the last step. A mark left by a crash is harmless for the same reason.
     async fn delete_if_empty(&self, name: &Name, permit: impl Fn(&Bucket) -> Result<()>) -> Result<()> {
-        let permit = &permit;
+        let deletable = async |reader: &Reader| {
+            let bucket = load_bucket(reader, name).await?;
+            permit(&bucket).and_then(|()| super::check_not_purging(&bucket)).map(|()| bucket)
+        };
+        let (deletable, before) = (&deletable, self.database.read().await?);
+        check_empty(&before, deletable(&before).await?.id).await?;
+        drop(before);
         let mark = |txn: Txn| async move {
-            let mut bucket = Bucket::clone(&*load_bucket(&txn, name).await?);
-            permit(&bucket)?;
-            super::check_not_purging(&bucket)?;
-            check_empty(&txn, bucket.id).await?;
+            let mut bucket = Bucket::clone(&*deletable(&txn).await?);
             if !matches!(bucket.state, BucketState::Deleting(_)) {
                 bucket.state = BucketState::Deleting(txn.started().0);
                 txn.set_purpose(Purpose::Upkeep);
@@ -61,13 +65,13 @@ impl Buckets {
             Ok((bucket.id, bucket.state))
         };
         let (id, marked) = &self.feed.write_settings(Scope::of(keys::bucket(name)), mark).await?;
+        check_empty(&self.database.read().await?, *id).await?;
         let finish = |txn: Txn| async move {
             let bucket = load_bucket(&txn, name).await?;
             if bucket.id != *id {
                 return Err(no_such_bucket(name));
             }
             ensure!(bucket.state == *marked, BucketNotEmpty, "an object was written meanwhile");
-            check_empty(&txn, bucket.id).await?;
             remove_bucket(&txn, &bucket)
         };
         self.feed.write_settings(Scope::of(keys::bucket(name)), finish).await

@@ -24,7 +24,7 @@ pub struct Stored {
     pub name: String,
     owner: Owner,
     /// A small body is in the metadata store instead of in blobs.
-    inline: Option<(RowId, Segment)>,
+    inline: Option<(RowId, Key, Segment)>,
     segments: Vec<Segment>,
     etag: ETag,
     kind: Kind,
@@ -40,7 +40,7 @@ enum Owner {
 /// `None` if its manifest is absent or damaged.
 async fn segments_of(reader: &Reader, version: &Version) -> Result<Option<Vec<Segment>>> {
     Ok(match version.body {
-        Body::Empty | Body::Inline(_) => Some(Vec::new()),
+        Body::Empty | Body::Inline(_) | Body::Spread(_) => Some(Vec::new()),
         Body::Blob(blob) => Some(vec![version.as_segment(blob)]),
         Body::Segments(id) => {
             reader.raw(&keys::manifest(id)).await?.and_then(|value| Manifest::decode(&value).ok()).map(|all| all.0)
@@ -80,10 +80,7 @@ impl Stored {
         let Ok((key, version)) = item.decode() else { return Ok(Err(format!("{bucket}/{}", item.name()))) };
         let name = format!("{bucket}/{key}?versionId={}", version.summary.version_id());
         let Some(segments) = segments_of(reader, &version).await? else { return Ok(Err(name)) };
-        let inline = match version.body {
-            Body::Inline(id) => Some((id, version.as_segment(BlobId([0; 16])))),
-            Body::Empty | Body::Blob(_) | Body::Segments(_) => None,
-        };
+        let inline = keys::small_body(version.body).map(|(id, row)| (id, row, version.as_segment(BlobId([0; 16]))));
         let (owner, summary) = (Owner::Version(item.position.clone(), version.body), version.summary);
         Ok(Ok(Self { name, owner, inline, segments, etag: summary.etag, kind: summary.kind, upload: version.upload }))
     }
@@ -132,8 +129,8 @@ impl Stored {
     }
 
     async fn is_whole(&self, checker: &Checker, deep: Option<&DeepCheck>) -> Result<bool> {
-        if let Some((id, body)) = &self.inline {
-            let stored = checker.database.read().await?.raw(&keys::inline(*id)).await?.unwrap_or_default().into_owned();
+        if let Some((id, row, body)) = &self.inline {
+            let stored = checker.database.read().await?.raw(row).await?.unwrap_or_default().into_owned();
             let Ok(bytes) = frame::open(&id.to_bytes(), 0, stored.into(), body.size) else { return Ok(false) };
             return Ok(deep.is_none()
                 || digest(hashes_for(body).update(&bytes), body.checksum.as_ref()) == Some(self.etag.md5));

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::rows::{Counts, DeadLetter, Dying, KeyChange, ParkedKey, Retry};
+use super::rows::{Counts, DeadLetter, Dying, FullFlag, KeyChange, ParkedKey, Retry};
 use crate::Result;
 use crate::model::{Event, KeyHash, Name, SHARDS, TimedError, Topic, TopicId};
 use crate::storage::keys::{self, Shelf};
@@ -13,6 +13,8 @@ use crate::storage::{Database, Reader, Txn};
 pub struct Ledger {
     pub shards: Vec<Counts>,
     changed: BTreeSet<u8>,
+    /// The events in the outbox, if they have just been counted.
+    pub in_outbox: Option<u64>,
 }
 
 impl Ledger {
@@ -23,6 +25,7 @@ impl Ledger {
         Ok(Self {
             shards: stored.map(|(counts, shard)| counts.unwrap_or_else(|| blank(shard))).collect(),
             changed: BTreeSet::new(),
+            in_outbox: None,
         })
     }
 
@@ -41,10 +44,13 @@ impl Ledger {
             let row = keys::queue_counts(topic.id, counts.shard);
             if counts.parked + counts.dead == 0 { txn.delete(row) } else { txn.put(row, counts)? }
         }
-        let flag = keys::queue_full(&topic.name);
-        match (self.total() >= limit, txn.get::<u64>(&flag).await?) {
-            (true, stored) if stored != Some(topic.id.0) => txn.put(flag, &topic.id.0)?,
-            (false, Some(_)) => txn.delete(flag),
+        let row = keys::queue_full(&topic.name);
+        let stored = txn.get::<FullFlag>(&row).await?;
+        let last_count = stored.filter(|flag| flag.topic_id == topic.id.0).map(|flag| flag.in_outbox);
+        let flag = FullFlag { topic_id: topic.id.0, in_outbox: self.in_outbox.or(last_count).unwrap_or(0) };
+        match (self.total() + flag.in_outbox >= limit, stored) {
+            (true, stored) if stored != Some(flag) => txn.put(row, &flag)?,
+            (false, Some(_)) => txn.delete(row),
             _ => {}
         }
         Ok(())

@@ -8,6 +8,7 @@ use tokio::task::{JoinError, JoinSet};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use super::lookout::Lookout;
 use super::machine::{BUSY_TICK, Clock, Look, Machine, SendReport};
 use super::{Queues, courier, leases, outbox, recording, resume};
 use crate::events::Sender;
@@ -23,13 +24,18 @@ struct Dispatcher<'a> {
     stop: &'a CancellationToken,
     machine: Machine,
     sends: JoinSet<SendReport>,
+    /// Only on a shared store.
+    lookout: Option<&'a Lookout>,
 }
 
 pub async fn run(queues: Arc<Queues>, sender: Arc<Sender>, stop: CancellationToken) {
+    let lookout = (!queues.database.store.is_exclusive()).then(|| Lookout::start(queues.database.clone()));
     while !stop.is_cancelled() {
         let machine = Machine::new(queues.config.retry, queues.database.entropy.clone(), Instant::now());
-        let dispatcher = Dispatcher { queues: &queues, sender: &sender, stop: &stop, machine, sends: JoinSet::new() };
+        let (sends, lookout) = (JoinSet::new(), lookout.as_ref());
+        let dispatcher = Dispatcher { queues: &queues, sender: &sender, stop: &stop, machine, sends, lookout };
         if let Err(error) = dispatcher.serve().await {
+            queues.metrics.delivery_shards.set(0);
             tracing::warn!(error = ?error.to_string(), "delivery starts over");
             stop.run_until_cancelled(sleep(RESTART_PAUSE)).await;
         }
@@ -71,18 +77,25 @@ impl Dispatcher<'_> {
             resume::find_backlogs(&self.queues.database, &mut self.machine, &gained).await?;
         }
         self.machine.timers.on_rebalanced(self.machine.shards.is_empty(), Instant::now());
+        self.queues.metrics.delivery_shards.set(self.machine.shards.count() as i64);
+        self.lookout.inspect(|lookout| lookout.watch_for(self.machine.shards.news()));
         Ok(())
     }
 
     async fn read(&mut self) -> Result<()> {
         let (database, began) = (&self.queues.database, Instant::now());
-        let (rung, is_shared) = (database.doorbell.take(), !database.store.is_exclusive());
-        let Some(look) = self.machine.begin_round(rung, is_shared, self.steady_millis(), began) else { return Ok(()) };
+        let rung = database.doorbell.take();
+        let Some(look) = self.machine.begin_round(rung, self.steady_millis(), began) else { return Ok(()) };
+        self.queues.metrics.delivery_rounds.inc();
+        let watermark = self.lookout.map(Lookout::watermark);
         let topic_rows = self.machine.topic_names().filter(|_| look == Look::AtEverything);
         let reader = database.read_with(topic_rows.map(|(_, name)| keys::topic(name)).collect()).await?;
         let clock = Clock { store_millis: reader.now(), read_at: Instant::now() };
-        let fences = Fences::read(&reader).await?;
-        self.machine.on_snapshot(look, clock, fences.event_marks(database.gateway), began);
+        let watermark = match watermark {
+            Some(watermark) => watermark,
+            None => Fences::read(&reader).await?.watermark(),
+        };
+        self.machine.on_snapshot(look, clock, began);
         if look == Look::AtEverything {
             let topics: Vec<_> = self.machine.topic_names().map(|(id, name)| (id, name.clone())).collect();
             for (id, name) in topics {
@@ -93,7 +106,7 @@ impl Dispatcher<'_> {
         for topic in self.machine.topics_to_visit(self.steady_millis(), Instant::now()) {
             resume::visit(database, &reader, &mut self.machine, topic).await?;
         }
-        outbox::read(&reader, &mut self.machine, fences.watermark()).await?;
+        outbox::read(&reader, &mut self.machine, watermark).await?;
         self.machine.end_round(Instant::now());
         Ok(())
     }

@@ -8,19 +8,23 @@
 //! modules do the reading, sending and recording that it asks for.
 
 mod backlog;
+mod census;
 mod courier;
 mod dispatcher;
 mod leases;
+mod lookout;
 mod machine;
 mod outbox;
 mod queues;
 mod recording;
 mod resume;
 mod rows;
+mod sieve;
 
+pub(crate) use census::keep_census;
 pub(crate) use dispatcher::run;
 pub(crate) use queues::Queues;
 pub use queues::{QueueStats, Queued};
-pub(crate) use rows::{Counts, DeadLetter, Lease, ParkedKey};
+pub(crate) use rows::{Counts, DeadLetter, FullFlag, Lease, ParkedKey};
 
 pub use crate::endpoints::{Message, SendError, Transport};

@@ -1,24 +1,45 @@
-//! Reads the outbox's new rows into the machine.
+//! Reads the outbox.
 
 use std::collections::BTreeMap;
 
-use bucketbell_store::Timestamp;
+use bucketbell_store::{Key, Timestamp, Value};
 use futures::future::try_join_all;
 use tokio::time::Instant;
 
+use super::leases;
 use super::machine::{Machine, NewRows};
 use super::resume::read_topic;
 use super::rows::{ParkedKey, Row};
+use super::sieve::sift;
 use crate::Result;
-use crate::model::{KeyHash, TopicId};
-use crate::storage::{Reader, keys};
+use crate::model::{Event, EventId, KeyHash, Record, SHARDS, TopicId};
+use crate::storage::{Reader, Walk, keys};
 
+const ROWS_PER_PAGE: usize = 256;
+
+/// Visits every row, of which there are few as long as any gateway delivers.
+pub async fn for_each_in_outbox(reader: &Reader, mut visit: impl FnMut(EventId, Event, usize)) -> Result<()> {
+    for (shard, parts) in leases::read(reader, 0..SHARDS).await? {
+        let cursor = parts.iter().map(|lease| lease.cursor).min().unwrap_or(0);
+        let mut rows = Walk::new(reader, keys::outbox_from(shard, Timestamp(cursor)), ROWS_PER_PAGE);
+        rows.fill().await?;
+        while let Some((row, value)) = rows.pop() {
+            visit(keys::event_of(&row)?, Event::decode(&value)?, value.len());
+            rows.fill().await?;
+        }
+    }
+    Ok(())
+}
+
+/// Gives the machine the new rows. No row up to `watermark` is still to commit.
 pub async fn read(reader: &Reader, machine: &mut Machine, watermark: Timestamp) -> Result<()> {
     let scans = machine.take_outbox_scans();
-    let pages = try_join_all(scans.iter().map(|scan| reader.scan_raw(scan.range.clone(), scan.limit))).await?;
+    let key_of = |_: &Key, value: &Value| Ok(Event::decode(value)?.key_hash());
+    let pages =
+        try_join_all(scans.iter().map(|scan| sift(reader, scan.part, scan.range.clone(), scan.limit, key_of))).await?;
     let mut by_key = BTreeMap::<(TopicId, KeyHash), Vec<Row>>::new();
     for (scan, page) in scans.iter().zip(pages) {
-        for row in machine.shards.on_scan(scan, &page, watermark)? {
+        for row in machine.shards.on_scan(scan, &page.rows, page.stopped_at, watermark)? {
             by_key.entry((row.event.topic_id, row.event.key_hash())).or_default().push(row);
         }
     }

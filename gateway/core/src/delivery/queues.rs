@@ -2,19 +2,21 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use bucketbell_store::{Key, Purpose, Timestamp};
+use bucketbell_store::{Key, KeyRange, Purpose};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::backlog::{Ledger, live_topic};
-use super::leases;
+use super::outbox::for_each_in_outbox;
 use super::rows::{Counts, DeadLetter, Failure, ParkedKey};
 use crate::events::record;
 use crate::metrics::Metrics;
 use crate::model::Record;
-use crate::model::{Event, EventId, Name, RowId, SHARDS, Topic, TopicId};
+use crate::model::{Event, EventId, Name, RowId, SHARDS, TopicId};
 use crate::storage::keys::{self, Shelf, Table};
-use crate::storage::{Database, Reader, Scope, Txn, Walk};
+use crate::storage::{Database, Floor, Reader, Scope, Txn, Walk};
 use crate::topics::load_topic;
 use crate::work::Step;
 use crate::{Code, Config, Result};
@@ -22,6 +24,7 @@ use crate::{Code, Config, Result};
 const PAGE: usize = 256;
 const LETTERS_PER_COMMIT: usize = 64;
 const MAX_DUMP: usize = 1000;
+const MAX_FLOORS: usize = 4096;
 
 #[derive(Debug, Default, PartialEq)]
 pub struct QueueStats {
@@ -66,50 +69,56 @@ impl QueueStats {
     fn note_age(&mut self, id: EventId, now: u64) {
         self.oldest_age_millis = self.oldest_age_millis.max(Some(now.saturating_sub(id.millis())));
     }
-
-    async fn note_oldest_parked(&mut self, reader: &Reader, topic: TopicId) -> Result<()> {
-        for (row, _) in reader.scan_raw(keys::shelf(topic, Shelf::Event), 1).await? {
-            self.note_age(keys::event_of(&row)?, reader.now());
-        }
-        Ok(())
-    }
-}
-
-/// Visits every row of the outbox, which is short as long as any gateway delivers.
-async fn for_each_in_outbox(reader: &Reader, mut visit: impl FnMut(EventId, Event, usize)) -> Result<()> {
-    for (shard, lease) in (0..).zip(leases::read_all(reader).await?) {
-        let mut rows = Walk::new(reader, keys::outbox_from(shard, Timestamp(lease.cursor)), PAGE);
-        rows.fill().await?;
-        while let Some((row, value)) = rows.pop() {
-            visit(keys::event_of(&row)?, Event::decode(&value)?, value.len());
-            rows.fill().await?;
-        }
-    }
-    Ok(())
 }
 
 pub struct Queues {
     pub config: Arc<Config>,
     pub database: Arc<Database>,
     pub metrics: Metrics,
+    /// Of the topics' parked events.
+    floors: Mutex<BTreeMap<TopicId, Floor>>,
 }
 
 impl Queues {
+    pub fn new(config: Arc<Config>, database: Arc<Database>, metrics: Metrics) -> Self {
+        Self { config, database, metrics, floors: Mutex::default() }
+    }
+
+    fn parked_events(&self, reader: &Reader, topic: TopicId) -> KeyRange {
+        let mut floors = self.floors.lock();
+        if floors.len() >= MAX_FLOORS {
+            floors.pop_first();
+        }
+        floors.entry(topic).or_default().cut(keys::shelf(topic, Shelf::Event), reader.started())
+    }
+
+    /// `stats` must have the topic's events in the outbox already, since those can be parked below the others.
+    async fn note_oldest_parked(&self, reader: &Reader, topic: TopicId, stats: &mut QueueStats) -> Result<()> {
+        for row in reader.scan_keys(self.parked_events(reader, topic), 1).await? {
+            stats.note_age(keys::event_of(&row)?, reader.now());
+        }
+        let oldest = reader.started().minus(Duration::from_millis(stats.oldest_age_millis.unwrap_or(0)));
+        if let Some(floor) = self.floors.lock().get_mut(&topic) {
+            floor.raise(keys::parked_from(topic, oldest), reader.started(), |time| keys::parked_from(topic, time));
+        }
+        Ok(())
+    }
+
     pub async fn queue_stats(&self, name: &Name) -> Result<QueueStats> {
         let reader = self.database.read().await?;
         let topic = load_topic(&reader, name).await?;
         let full = reader.get(&keys::queue_full(name)).await? == Some(topic.id.0);
         let mut stats = QueueStats { full, ..QueueStats::default() };
         Ledger::read(&reader, topic.id, name).await?.shards.into_iter().for_each(|counts| stats.add_parked(counts));
-        if stats.backlog > 0 {
-            stats.note_oldest_parked(&reader, topic.id).await?;
-        }
         for_each_in_outbox(&reader, |id, event, bytes| {
             if event.topic_id == topic.id {
                 stats.add_queued(id, bytes, reader.now());
             }
         })
         .await?;
+        if stats.backlog > 0 {
+            self.note_oldest_parked(&reader, topic.id, &mut stats).await?;
+        }
         Ok(stats)
     }
 
@@ -128,7 +137,7 @@ impl Queues {
         let mut live = BTreeMap::new();
         for ((name, id), mut stats) in all {
             if live_topic(&reader, id, &name).await?.is_some() {
-                stats.note_oldest_parked(&reader, id).await?;
+                self.note_oldest_parked(&reader, id, &mut stats).await?;
                 live.insert(name, stats);
             }
         }
@@ -143,7 +152,7 @@ impl Queues {
         let (reader, limit) = (self.database.read().await?, limit.min(MAX_DUMP));
         let topic = load_topic(&reader, name).await?;
         let shelf = if dead { Shelf::DeadLetter } else { Shelf::Event };
-        let mut range = keys::shelf(topic.id, shelf);
+        let mut range = if dead { keys::shelf(topic.id, shelf) } else { self.parked_events(&reader, topic.id) };
         range.start = after.map_or(range.start, |id| keys::after(keys::shelved_event(topic.id, shelf, id)));
         let mut oldest = BTreeMap::new();
         for (row, value) in reader.scan_raw(range, limit).await? {
@@ -218,28 +227,6 @@ impl Queues {
             let Some(last) = taken.pop() else { return Ok(total) };
             range.start = keys::after(last);
         }
-    }
-
-    /// Two shards that drain at once can each still see the other's events, and a limit can be raised by a restart.
-    pub(crate) async fn reopen_queues(&self, from: Option<Key>) -> Result<Step<Key>> {
-        let range = keys::resumed(keys::all(Table::QueueFull), from);
-        let flags = self.database.read().await?.scan_raw(range, PAGE).await?;
-        let mut step = Step::new(keys::after_page(&flags, PAGE));
-        for (flag, _) in &flags {
-            let reopen = |txn: Txn| async move {
-                txn.set_purpose(Purpose::Upkeep);
-                match txn.get_shared::<Topic>(&keys::topic_of_queue_full(flag)).await? {
-                    Some(topic) => {
-                        let ledger = Ledger::read(&txn, topic.id, &topic.name).await?;
-                        ledger.write(&txn, &topic, self.config.queue_limit).await?
-                    }
-                    None => txn.delete(flag.clone()),
-                }
-                Ok(())
-            };
-            step.count(keys::name_in(flag), self.database.try_alone(reopen).await);
-        }
-        Ok(step)
     }
 
     pub(crate) async fn discard_queue(

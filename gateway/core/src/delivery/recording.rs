@@ -67,6 +67,7 @@ async fn commit(queues: &Queues, machine: &mut Machine, changes: &[Change]) -> R
     let (database, shards) = (&*queues.database, &machine.shards);
     let write = |txn: Txn| async move {
         txn.set_purpose(purpose_of(changes));
+        txn.hurry();
         for shard in touched {
             leases::confirm(&txn, shards, *shard).await?;
         }
@@ -79,7 +80,12 @@ async fn commit(queues: &Queues, machine: &mut Machine, changes: &[Change]) -> R
             .collect();
         futures::future::try_join_all(records).await
     };
-    let all = database.write(leases::scope(database, shards), write).await?;
+    let mut scope = leases::scope(database, shards, touched.iter().copied());
+    if shards.has_a_part() && changes.iter().any(|change| change.what.touches_backlog()) {
+        // The holders of a shard's parts write the same counts, and their conflicts must not fail clients' writes.
+        scope = scope.in_groups_of(1);
+    }
+    let all = database.write(scope, write).await?;
     for (of_topic, recorded) in by_topic(changes).zip(all) {
         let Change { topic, name, .. } = &of_topic[0];
         if let Some(queue) = machine.topic(*topic) {

@@ -1,13 +1,14 @@
 //! Reads topics and their due keys into the machine.
 
-use bucketbell_store::Purpose;
+use bucketbell_store::{Key, Purpose, Value};
 use futures::future::try_join_all;
 use tokio::time::Instant;
 
 use super::backlog::live_topic;
 use super::leases;
-use super::machine::{Clock, DueKey, KEYS_PER_ROUND, Machine, Reschedule, TopicQueue};
+use super::machine::{Clock, DueKey, KEYS_PER_ROUND, Machine, Reschedule};
 use super::rows::{Counts, ParkedKey, Row};
+use super::sieve::sift;
 use crate::model::{KeyHash, Name, TopicId};
 use crate::storage::keys::{self, Shelf, Table};
 use crate::storage::{Database, Reader, Txn, Walk};
@@ -28,10 +29,9 @@ pub async fn visit(database: &Database, reader: &Reader, machine: &mut Machine, 
     read_topic(reader, machine, topic, &name).await?;
     let steady_millis = database.steady(reader.now());
     let Some(visit) = machine.begin_visit(topic, steady_millis, Instant::now()) else { return Ok(()) };
-    let chosen = match (untried_key(reader, machine, topic).await?, machine.topic(topic)) {
-        (Some(key), _) => vec![key],
-        (None, Some(queue)) => longest_due(reader, queue, topic, visit.keys(), steady_millis).await?,
-        (None, None) => Vec::new(),
+    let chosen = match untried_key(reader, machine, topic).await? {
+        Some(key) => vec![key],
+        None => longest_due(reader, machine, topic, visit.keys(), steady_millis).await?,
     };
     machine.on_due_keys(topic, load(reader, topic, &chosen).await?, visit, Instant::now());
     Ok(())
@@ -45,17 +45,22 @@ async fn untried_key(reader: &Reader, machine: &mut Machine, topic: TopicId) -> 
 
 async fn longest_due(
     reader: &Reader,
-    queue: &mut TopicQueue,
+    machine: &mut Machine,
     topic: TopicId,
     wanted: usize,
     steady_millis: u64,
 ) -> Result<Vec<KeyHash>> {
-    let scans = queue.schedule_scans(wanted, steady_millis);
-    let pages = scans.iter().map(|scan| reader.scan_raw(keys::schedule_from(topic, scan.shard, scan.from), scan.limit));
+    let scans = machine.schedule_scans(topic, wanted, steady_millis);
+    let Some(queue) = machine.topic(topic) else { return Ok(Vec::new()) };
+    let key_of = |row: &Key, _: &Value| Ok(keys::schedule_of(row)?.key);
+    let pages = scans
+        .iter()
+        .map(|scan| sift(reader, scan.part, keys::schedule_from(topic, scan.shard, scan.from), scan.limit, key_of));
     let mut due = Vec::new();
     for (scan, page) in scans.iter().zip(try_join_all(pages).await?) {
-        let scheduled = page.iter().map(|(row, _)| keys::schedule_of(row));
-        due.extend(queue.on_schedule(scan.shard, scheduled.collect::<Result<_>>()?, steady_millis));
+        let scheduled = page.rows.iter().map(|(row, _)| keys::schedule_of(row)).collect::<Result<_>>()?;
+        let stopped_at = page.stopped_at.map(|row| keys::schedule_of(&row)).transpose()?;
+        due.extend(queue.on_schedule(scan.shard, scheduled, stopped_at, steady_millis));
     }
     due.sort_unstable();
     Ok(due.into_iter().take(wanted).map(|entry| entry.key).collect())
@@ -102,8 +107,10 @@ pub async fn reschedule(database: &Database, machine: &mut Machine) -> Result<()
     let write = |txn: Txn| async move {
         let now = database.steady(txn.now());
         txn.set_purpose(Purpose::Upkeep);
+        txn.hurry();
         let rows = txn.scan_keys(range.clone(), KEYS_PER_ROUND).await?;
-        let waiting = rows.iter().map(|row| Ok(keys::schedule_of(row)?.key)).collect::<Result<Vec<_>>>()?;
+        let mut waiting = rows.iter().map(|row| Ok(keys::schedule_of(row)?.key)).collect::<Result<Vec<_>>>()?;
+        waiting.retain(|key| shards.holds(*key));
         let parked_rows: Vec<_> = waiting.iter().map(|key| keys::parked_key(topic, *key)).collect();
         for (key, parked) in waiting.into_iter().zip(txn.get_many::<ParkedKey>(&parked_rows).await?) {
             let Some(parked) = parked.filter(|parked| parked.tried <= modified && parked.due > now) else { continue };
@@ -114,7 +121,7 @@ pub async fn reschedule(database: &Database, machine: &mut Machine) -> Result<()
         }
         Ok((now, rows.get(KEYS_PER_ROUND - 1).map(|last| keys::after(last.clone())..range.end.clone())))
     };
-    match database.write(leases::scope(database, shards), write).await {
+    match database.write(leases::scope(database, shards, [shard]), write).await {
         Ok((due, rest)) => machine.on_rescheduled(&task, due, rest),
         // These keys wait out their old pause.
         Err(error) if error.code == Code::InsufficientCapacity => {}

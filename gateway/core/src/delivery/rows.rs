@@ -7,7 +7,9 @@ use bucketbell_store::Purpose;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
-use crate::model::{Event, EventId, Name, Record, TimedError, positional_records, record_with_trailer};
+use crate::model::{
+    Event, EventId, KeyHash, Name, Record, SHARDS, TimedError, positional_records, record_with_trailer,
+};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Lease {
@@ -16,9 +18,39 @@ pub struct Lease {
     pub epoch: u64,
     /// No row before this timestamp is, or will ever be, in the shard.
     pub cursor: u64,
+    /// The parts that the shard has besides its first, each with a lease of its own. Stored as a trailer.
+    #[serde(skip)]
+    pub further_parts: u8,
 }
 
-positional_records!(Lease);
+record_with_trailer!(Lease, further_parts);
+
+/// One of the even parts of a shard's keys. A shard has several only while there are more gateways than shards.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Part {
+    pub index: u8,
+    pub of: u8,
+}
+
+impl Part {
+    pub const WHOLE: Self = Self { index: 0, of: 1 };
+
+    /// The key must be of the shard.
+    pub fn holds(self, key: KeyHash) -> bool {
+        key.0 / u64::from(SHARDS) % u64::from(self.of) == u64::from(self.index)
+    }
+}
+
+/// Exists while a topic's queue is full. Writes read only the id.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct FullFlag {
+    pub topic_id: u64,
+    /// The topic's events in the outbox, when they were last counted. Stored as a trailer.
+    #[serde(skip)]
+    pub in_outbox: u64,
+}
+
+record_with_trailer!(FullFlag, in_outbox);
 
 /// An event, and the id of the row that holds it.
 #[derive(Clone)]
@@ -62,7 +94,7 @@ pub struct DeadLetter {
     pub failure: Failure,
 }
 
-/// One topic's totals in one shard. Only the shard's holder adds to them, so they are no hot key.
+/// One topic's totals in one shard. Only the shard's holders add to them, so they are no hot key.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Counts {
     pub topic_id: u64,

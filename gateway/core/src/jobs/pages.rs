@@ -61,6 +61,7 @@ impl Pages {
             Work::Routine(Routine::CollectVersions) => self.collect_versions().await.map(|()| Step::last()),
             Work::Routine(Routine::PlanLifecycle) => typed(cursor, |at| self.sweeper.plan_lifecycle(at)).await,
             Work::Routine(Routine::RaiseFormat) => typed(cursor, |at| self.upgrade.raise_format(at)).await,
+            Work::Routine(Routine::SplitRegions) => self.split_regions().await.map(|()| Step::last()),
             Work::Routine(Routine::Tidy) => typed(cursor, |at| self.tidy(at)).await,
             Work::Routine(Routine::TrimFeed) => typed(cursor, |at| self.feed.trim_feed(at)).await,
         }
@@ -72,6 +73,11 @@ impl Pages {
             self.database.store.collect_versions(safepoint).await?;
         }
         Ok(())
+    }
+
+    async fn split_regions(&self) -> Result<()> {
+        let gateways = roster::workers(&self.database, &self.database.read().await?).await?.len();
+        self.database.split_regions(gateways).await
     }
 
     async fn tidy(&self, from: Option<Key>) -> Result<Step<Key>> {

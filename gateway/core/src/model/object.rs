@@ -68,6 +68,8 @@ pub enum Body {
     Blob(BlobId),
     /// The id of a [`Manifest`].
     Segments(RowId),
+    /// As `Inline`, in rows that are spread over a cluster.
+    Spread(RowId),
 }
 
 /// The parts of a multipart object, or the appends to an appendable one.

@@ -12,6 +12,7 @@ use crate::{delivery, jobs, roster};
 pub struct Background {
     delivery: Option<Stoppable>,
     heartbeat: Stoppable,
+    _census: AbortOnDropHandle<()>,
     _jobs: Option<AbortOnDropHandle<()>>,
 }
 
@@ -50,6 +51,7 @@ impl Node {
         Background {
             heartbeat: Stoppable::spawn(heartbeat),
             delivery: works.then(|| Stoppable::spawn(deliver)),
+            _census: AbortOnDropHandle::new(tokio::spawn(delivery::keep_census(self.queues.clone()))),
             _jobs: works.then(|| AbortOnDropHandle::new(tokio::spawn(jobs::run(self.jobs.clone())))),
         }
     }

@@ -66,8 +66,8 @@ impl Node {
     ) -> Result<Arc<Self>> {
         let is_exclusive = store.is_exclusive();
         let database = Arc::new(Database::new(store, Arc::new(Entropy::new(config.seed))));
-        let mut blobs =
-            Blobs { store: location.open(&database)?, database, grace: config.blob_grace, sole_writer_since: None };
+        let (store, bookmarks) = (location.open(&database)?, Default::default());
+        let mut blobs = Blobs { store, database, grace: config.blob_grace, sole_writer_since: None, bookmarks };
         if is_exclusive {
             unless_full(blobs.database.sweep_fences(true).await)?;
             blobs.sole_writer_since = Some(blobs.database.read().await?.now());
@@ -126,7 +126,7 @@ impl Node {
         let purger = Arc::new(Purger { database: database.clone(), feed: feed.clone(), objects: objects.clone() });
         let upgrade = Arc::new(Upgrade::new(database.clone(), config.keep_format));
 
-        let queues = Arc::new(Queues { config: config.clone(), database: database.clone(), metrics: metrics.clone() });
+        let queues = Arc::new(Queues::new(config.clone(), database.clone(), metrics.clone()));
         let pages = Pages {
             config: config.clone(),
             database: database.clone(),

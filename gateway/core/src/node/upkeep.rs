@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bucketbell_store::{DiskUsage, ValueUsage};
+use bucketbell_store::{ClusterFigures, DiskUsage, ValueUsage};
 
 use super::Node;
 use crate::blobs::{Buffers, CheckOptions, CheckStatus, Findings};
@@ -26,6 +26,11 @@ impl Node {
     /// Of the embedded store's value files.
     pub fn value_usage(&self) -> Option<ValueUsage> {
         self.database.store.value_usage()
+    }
+
+    /// Of TiKV, once it has been reached.
+    pub fn cluster_figures(&self) -> Option<ClusterFigures> {
+        self.database.store.cluster_figures()
     }
 
     /// What one transfer holds in memory at most, in this place of blobs.

@@ -21,7 +21,7 @@ const FRAMES_PER_LONG_STEP: usize = 4;
 const FRAMES_PER_SLOT: usize = 2;
 
 pub(super) enum Anywhere {
-    Memory { bytes: Bytes, _room: Room },
+    Memory { bytes: Bytes, is_for_a_cluster: bool, _room: Room },
     Blob(Intent),
 }
 
@@ -44,11 +44,15 @@ impl Anywhere {
     pub async fn attach(&self, txn: &Txn) -> Result<Body> {
         match self {
             Self::Memory { bytes, .. } if bytes.is_empty() => Ok(Body::Empty),
-            Self::Memory { bytes, .. } => {
-                let mut copy = Vec::with_capacity(bytes.len() + frame::TRAILER as usize);
-                copy.extend_from_slice(bytes);
-                txn.put_raw(keys::inline(txn.id()), frame::seal(&txn.id().to_bytes(), 0, copy));
-                Ok(Body::Inline(txn.id()))
+            Self::Memory { bytes, is_for_a_cluster, .. } => {
+                let spreads = *is_for_a_cluster && txn.is_raised().await?;
+                let body = if spreads { Body::Spread(txn.id()) } else { Body::Inline(txn.id()) };
+                if let Some((id, row)) = keys::small_body(body) {
+                    let mut copy = Vec::with_capacity(bytes.len() + frame::TRAILER as usize);
+                    copy.extend_from_slice(bytes);
+                    txn.put_raw(row, frame::seal(&id.to_bytes(), 0, copy));
+                }
+                Ok(body)
             }
             Self::Blob(intent) => intent.fulfil(txn).await.map(|()| Body::Blob(intent.0)),
         }
@@ -76,7 +80,10 @@ impl Objects {
         if let Some(_room) = self.inlining.room_for(first.len()) {
             let bytes = first.freeze();
             let hashes = self.hashing.update(hashes, std::slice::from_ref(&bytes)).await?;
-            return framer.verify(hashes, Anywhere::Memory { bytes, _room });
+            return framer.verify(
+                hashes,
+                Anywhere::Memory { bytes, is_for_a_cluster: !self.database.store.is_exclusive(), _room },
+            );
         }
         // Boxed, to keep the future of a small PUT small.
         let Content { place, size, md5, checksum } = Box::pin(self.write_blob(framer, hashes, first)).await?;

@@ -163,7 +163,9 @@ impl KeyEdit {
     async fn discard_body(&self, body: Body) -> Result<()> {
         match body {
             Body::Empty => {}
-            Body::Inline(id) => self.txn.delete(keys::inline(id)),
+            Body::Inline(_) | Body::Spread(_) => {
+                keys::small_body(body).into_iter().for_each(|(_, row)| self.txn.delete(row))
+            }
             Body::Blob(blob) => release_blob(&self.txn, blob).await?,
             Body::Segments(id) => {
                 let Manifest(segments) = self.txn.get(&keys::manifest(id)).await?.unwrap_or_default();

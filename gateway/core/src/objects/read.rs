@@ -183,13 +183,13 @@ impl Objects {
     /// The stream needs no snapshot. Its first frame has been checked, so most damage is an error before the reply begins.
     pub(super) async fn open_bytes(&self, reader: &Reader, version: &Version, range: Range<u64>) -> Result<ByteStream> {
         let size = version.summary.size;
+        if let Some((id, row)) = keys::small_body(version.body) {
+            let stored = reader.raw(&row).await?.unwrap_or_default().into_owned();
+            let bytes = frame::open(&id.to_bytes(), 0, Bytes::from(stored), size)?;
+            return Ok(stream::iter([Ok(bytes.slice(range.start as usize..range.end as usize))]).boxed());
+        }
         let blobs = match version.body {
-            Body::Empty => Vec::new(),
-            Body::Inline(id) => {
-                let stored = reader.raw(&keys::inline(id)).await?.unwrap_or_default().into_owned();
-                let bytes = frame::open(&id.to_bytes(), 0, Bytes::from(stored), size)?;
-                return Ok(stream::iter([Ok(bytes.slice(range.start as usize..range.end as usize))]).boxed());
-            }
+            Body::Empty | Body::Inline(_) | Body::Spread(_) => Vec::new(),
             Body::Blob(blob) => vec![(blob, size)],
             Body::Segments(id) => {
                 load_manifest::<Manifest>(reader, id).await?.0.iter().map(|part| (part.blob, part.size)).collect()

@@ -28,7 +28,7 @@ impl Original<'_> {
     async fn blobs(&self, reader: &Reader) -> Result<Option<PartsManifest>> {
         let version @ Version { summary, body, .. } = &self.object.version;
         Ok(match *body {
-            Body::Empty | Body::Inline(_) => None,
+            Body::Empty | Body::Inline(_) | Body::Spread(_) => None,
             _ if summary.kind != Kind::Normal || !Format::read(reader).await?.is_current() => None,
             Body::Blob(blob) => Some(PartsManifest {
                 manifest: Manifest(vec![version.as_segment(blob)]),

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 
 use super::keys::{self, Table};
 use super::{Database, Reader, Walk};
-use crate::model::positional_records;
+use crate::model::{SHARDS, record_with_trailer};
 use crate::{Code, Result};
 
 const POLL: Duration = Duration::from_millis(10);
@@ -28,11 +28,54 @@ pub struct Fence {
     pub last_commit: u64,
     /// That of its last commit that queued an event.
     pub last_event: u64,
+    /// Stored as a trailer.
+    #[serde(skip)]
+    recent: RecentEvents,
 }
 
-positional_records!(Fence);
+record_with_trailer!(Fence, recent);
+
+/// Which shards a lane has lately queued events in. Format 1 leaves it out.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+struct RecentEvents {
+    /// The lane's commits with events so far.
+    commits: u32,
+    /// A bit for each shard, for the last of those commits, newest first.
+    shards: [u16; 4],
+}
+
+impl Fence {
+    pub(super) fn new(now: Timestamp) -> Self {
+        Self { passed: now.0, last_commit: now.0, last_event: 0, recent: RecentEvents::default() }
+    }
+
+    pub(super) fn pushed_to(self, time: Timestamp) -> Self {
+        Self { passed: time.0, ..self }
+    }
+
+    pub(super) fn after_commit(mut self, started: Timestamp, shards: u16) -> Self {
+        (self.passed, self.last_commit) = (started.0, started.0);
+        if shards != 0 {
+            let RecentEvents { commits, shards: [first, second, third, _] } = self.recent;
+            self.recent = RecentEvents { commits: commits.wrapping_add(1), shards: [shards, first, second, third] };
+            self.last_event = started.0;
+        }
+        self
+    }
+
+    /// A bit for each shard that may have got events since the fence was as `earlier`.
+    fn shards_since(&self, earlier: &Self) -> u32 {
+        let commits = self.recent.commits.wrapping_sub(earlier.recent.commits) as usize;
+        match self.recent.shards.get(..commits) {
+            _ if self.last_event == earlier.last_event => 0,
+            Some(known @ [_, ..]) => known.iter().fold(0, |all, shards| all | u32::from(*shards)),
+            _ => (1 << SHARDS) - 1,
+        }
+    }
+}
 
 /// All fences, as one snapshot has them.
+#[derive(Default)]
 pub struct Fences {
     rows: Vec<(Key, Fence)>,
     seen_at: Timestamp,
@@ -57,11 +100,17 @@ impl Fences {
         self.rows.iter().filter_map(|(key, fence)| Some((keys::gateway_of_fence(key).ok()?, fence.last_commit)))
     }
 
-    /// Changes whenever a lane of another gateway queues an event.
-    pub fn event_marks(&self, own_gateway: u64) -> Vec<u64> {
-        let own = keys::fence(own_gateway, 0)..=keys::fence(own_gateway, u8::MAX);
-        let others = self.rows.iter().filter(|(key, _)| !own.contains(key));
-        others.map(|(_, fence)| fence.last_event).filter(|mark| *mark != 0).collect()
+    pub fn count(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// A bit for each shard in which another gateway may have queued events since the `earlier` snapshot.
+    pub fn shards_since(&self, earlier: &Self, own_gateway: u64) -> u32 {
+        let others = self.rows.iter().filter(|(key, _)| keys::gateway_of_fence(key) != Ok(own_gateway));
+        others.fold(0, |all, (key, fence)| {
+            let before = earlier.rows.binary_search_by_key(&key, |(key, _)| key).map(|index| earlier.rows[index].1);
+            all | fence.shards_since(&before.unwrap_or(Fence::new(earlier.seen_at)))
+        })
     }
 }
 
@@ -98,10 +147,11 @@ impl Database {
     async fn push_past(&self, key: &Key, target: Timestamp) -> Result<()> {
         let push = self.try_alone(|txn| async move {
             txn.set_purpose(Purpose::Upkeep);
+            txn.hurry();
             let now = Timestamp::from_millis(self.steady(txn.now()));
             match txn.get::<Fence>(key).await? {
                 Some(fence) if fence.passed < target.0.min(now.minus(PATIENCE).0) => {
-                    txn.put(key.clone(), &Fence { passed: txn.started().0, ..fence })
+                    txn.put(key.clone(), &fence.pushed_to(txn.started()))
                 }
                 _ => Ok(()),
             }
@@ -128,5 +178,25 @@ impl Database {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fence_names_the_shards_of_its_last_commits_and_else_all() {
+        let start = Fence::new(Timestamp(1));
+        let after = |commits: &[u16]| {
+            (2..).zip(commits).fold(start, |fence, (time, shards)| fence.after_commit(Timestamp(time), *shards))
+        };
+        let cases: [(&[u16], u32); 4] = [(&[0], 0), (&[1, 0, 4], 5), (&[1, 2, 4, 8], 15), (&[1; 5], 0xffff)];
+        for (commits, shards) in cases {
+            assert_eq!(after(commits).shards_since(&start), shards, "{commits:?}");
+        }
+        assert_eq!(after(&[1, 2]).shards_since(&after(&[1])), 2);
+        let of_format_1 = Fence { last_event: 9, ..start };
+        assert_eq!(of_format_1.shards_since(&start), 0xffff);
     }
 }

@@ -3,7 +3,7 @@
 use bucketbell_store::{Key, KeyRange, Timestamp, Value};
 
 use crate::model::RowId;
-use crate::model::{BlobId, BucketId, EventId, KeyHash, Name, TopicId, UploadId, UserId};
+use crate::model::{BlobId, Body, BucketId, EventId, KeyHash, Name, TopicId, UploadId, UserId};
 use crate::{Code, Result};
 
 /// A key's first byte.
@@ -32,7 +32,10 @@ pub enum Table {
     /// Every other version, newest first.
     Version = b'v',
     NullVersion = b'n',
+    /// Small bodies in order of time, which suits one disk.
     Inline = b'd',
+    /// Small bodies by a hash of their time, which suits many.
+    Spread = b'D',
     Manifest = b'm',
     Upload = b'U',
     Part = b'P',
@@ -150,8 +153,8 @@ pub fn gateway_of(key: &[u8]) -> Result<u64> {
     tail(key).map(u64::from_be_bytes)
 }
 
-pub fn lease(shard: u8) -> Key {
-    join(Table::Lease, &[&[shard]])
+pub fn lease(shard: u8, part: u8) -> Key {
+    join(Table::Lease, &[&[shard], if part == 0 { &[] } else { std::slice::from_ref(&part) }])
 }
 
 pub fn order(id: RowId) -> Key {
@@ -312,8 +315,15 @@ pub fn null_version(bucket: BucketId, key: &str) -> Key {
     object(Table::NullVersion, bucket, key)
 }
 
-pub fn inline(id: RowId) -> Key {
-    join(Table::Inline, &[&id.to_bytes()])
+/// The id and the row of a body that commits with its metadata.
+pub fn small_body(body: Body) -> Option<(RowId, Key)> {
+    // 2⁶⁴ divided by the golden ratio. The bodies of one commit stay together, and so cost it only one more region.
+    let stripe = |id: RowId| (id.time.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8;
+    match body {
+        Body::Inline(id) => Some((id, join(Table::Inline, &[&id.to_bytes()]))),
+        Body::Spread(id) => Some((id, join(Table::Spread, &[&[stripe(id)], &id.to_bytes()]))),
+        Body::Empty | Body::Blob(_) | Body::Segments(_) => None,
+    }
 }
 
 pub fn manifest(id: RowId) -> Key {
@@ -416,6 +426,10 @@ pub fn shelf(topic: TopicId, shelf: Shelf) -> KeyRange {
 
 pub fn shelved_event(topic: TopicId, shelf: Shelf, event: EventId) -> Key {
     shelved(topic, shelf, &event.to_bytes(), &[])
+}
+
+pub fn parked_from(topic: TopicId, time: Timestamp) -> Key {
+    shelved(topic, Shelf::Event, &time.0.to_be_bytes(), &[])
 }
 
 pub fn event_by_key(topic: TopicId, key: KeyHash, event: EventId) -> Key {

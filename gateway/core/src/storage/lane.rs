@@ -9,9 +9,10 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::cache::DecodeCache;
+use super::doorbell::Doorbell;
 use super::fences::Fence;
 use super::format::Raised;
-use super::writer::Doorbell;
+use super::txn::Changes;
 use super::{Reader, Txn, keys};
 use crate::model::Record;
 use crate::{Error, Result};
@@ -40,8 +41,7 @@ pub struct Membership {
 }
 
 pub struct Submission {
-    pub writes: Vec<(Key, Mutation)>,
-    pub purpose: Purpose,
+    pub changes: Changes,
     pub outcome: oneshot::Sender<Outcome>,
 }
 
@@ -120,29 +120,26 @@ impl Lane {
     }
 
     async fn commit_group(&mut self, group: Vec<Ticket>) {
-        let (reader, mut fence) = match self.begin(&group).await {
+        let (reader, fence) = match self.begin(&group).await {
             Ok(begun) => begun,
             Err(error) => return group.into_iter().for_each(|ticket| drop(ticket.grant.send(Err(error.clone())))),
         };
         let submissions = run_operations(&reader, &self.raised, group).await;
-        let purpose = submissions.iter().map(|submission| submission.purpose).min().unwrap_or_default();
         let is_shared = submissions.len() > 1;
-        let (mut writes, members) = merge(submissions);
+        let (mut changes, members) = merge(submissions);
         if members.is_empty() {
             return;
         }
-        let shards = writes.iter().filter(|(_, mutation)| matches!(mutation, Mutation::Put(_)));
-        let shards = shards.filter_map(|(key, _)| keys::outbox_shard_of(key)).fold(0, |all, shard| all | 1 << shard);
+        let puts = changes.rows.iter().filter(|(_, mutation)| matches!(mutation, Mutation::Put(_)));
+        let in_shards = puts.filter_map(|(key, _)| keys::outbox_shard_of(key));
+        let (events, shards) = in_shards.fold((0, 0), |(events, all), shard| (events + 1, all | 1 << shard));
         let started = reader.started();
-        (fence.passed, fence.last_commit) = (started.0, started.0);
-        if shards != 0 {
-            fence.last_event = started.0;
-        }
         let commit = async {
-            writes.insert(0, (self.fence.clone(), Mutation::Put(fence.encode()?)));
-            match reader.transaction().commit_for(purpose, writes).await {
+            changes.rows.insert(0, (self.fence.clone(), Mutation::Put(fence.after_commit(started, shards).encode()?)));
+            match changes.commit(reader.transaction()).await {
                 Ok(()) => Ok(true),
-                Err(StoreError::Conflict) => Ok(false),
+                // The members then find out which of them the store is too busy for.
+                Err(StoreError::Conflict | StoreError::Busy(_)) => Ok(false),
                 Err(unknown @ StoreError::Unknown(_)) => self.settle(started).await.ok_or(unknown.into()),
                 Err(error) => Err(Error::from(error)),
             }
@@ -156,24 +153,25 @@ impl Lane {
             }
             Err(error) => Outcome::Failed(error),
         };
-        if shards != 0 {
-            self.doorbell.ring(shards);
+        if events > 0 {
+            self.doorbell.ring(shards.into());
+            self.doorbell.on_queued(events);
         }
         members.into_iter().for_each(|member| drop(member.send(outcome.clone())));
     }
 
-    /// A snapshot in which our fence exists, so that whoever waits for the fences knows of this lane.
+    /// A snapshot in which our fence exists, so that whoever waits for the fences knows of this lane. Its
+    /// reads wait for no election, since the whole group would.
     async fn begin(&mut self, group: &[Ticket]) -> Result<(Reader, Fence)> {
         let mut failure = StoreError::Conflict;
         for _ in 0..REGISTER_ATTEMPTS {
             let rows = group.iter().flat_map(|ticket| &ticket.scope.1).chain([&self.fence]).cloned().collect();
-            let reader = Reader::new(self.store.begin().await?, self.cache.clone(), rows).await?;
+            let reader = Reader::new(self.store.begin_impatient().await?, self.cache.clone(), rows).await?;
             self.registered = true;
             if let Some(fence) = reader.get(&self.fence).await? {
                 return Ok((reader, fence));
             }
-            let now = reader.started().0;
-            let fence = Fence { passed: now, last_commit: now, last_event: 0 }.encode()?;
+            let fence = Fence::new(reader.started()).encode()?;
             match self.write_fence(reader.transaction(), Mutation::Put(fence)).await {
                 Ok(()) => {}
                 Err(error @ (StoreError::Conflict | StoreError::Unknown(_))) => failure = error,
@@ -193,7 +191,7 @@ impl Lane {
             if fence.last_commit == started.0 {
                 return Ok(Some(true));
             }
-            let fence = Fence { passed: transaction.started().0, ..fence }.encode()?;
+            let fence = fence.pushed_to(transaction.started()).encode()?;
             self.write_fence(&*transaction, Mutation::Put(fence)).await?;
             Ok(Some(false))
         };
@@ -215,7 +213,8 @@ impl Lane {
     }
 
     async fn write_fence(&self, transaction: &dyn Transaction, mutation: Mutation) -> bucketbell_store::Result<()> {
-        transaction.commit_for(Purpose::Upkeep, vec![(self.fence.clone(), mutation)]).await
+        let rows = vec![(self.fence.clone(), mutation)];
+        Changes { rows, purpose: Purpose::Upkeep, is_hurried: true }.commit(transaction).await
     }
 }
 
@@ -237,12 +236,14 @@ async fn run_operations(reader: &Reader, raised: &Arc<Raised>, group: Vec<Ticket
     submissions
 }
 
-fn merge(submissions: Vec<Submission>) -> (Vec<(Key, Mutation)>, Vec<oneshot::Sender<Outcome>>) {
+fn merge(submissions: Vec<Submission>) -> (Changes, Vec<oneshot::Sender<Outcome>>) {
+    let purpose = submissions.iter().map(|submission| submission.changes.purpose).min().unwrap_or_default();
+    let is_hurried = submissions.iter().all(|submission| submission.changes.is_hurried);
     let (mut taken, mut bytes) = (HashSet::new(), 0);
     let mut admit = |submission: &'_ Submission, taken: &mut HashSet<Key>| {
-        let fits = bytes < MAX_GROUP_BYTES && submission.writes.iter().all(|(key, _)| !taken.contains(key));
+        let fits = bytes < MAX_GROUP_BYTES && submission.changes.rows.iter().all(|(key, _)| !taken.contains(key));
         if fits {
-            for (key, mutation) in &submission.writes {
+            for (key, mutation) in &submission.changes.rows {
                 bytes += key.len() + if let Mutation::Put(value) = mutation { value.len() } else { 0 };
                 taken.insert(key.clone());
             }
@@ -252,11 +253,11 @@ fn merge(submissions: Vec<Submission>) -> (Vec<(Key, Mutation)>, Vec<oneshot::Se
     let (mut writes, mut members) = (Vec::new(), Vec::new());
     for submission in submissions {
         if admit(&submission, &mut taken) {
-            writes.extend(submission.writes);
+            writes.extend(submission.changes.rows);
             members.push(submission.outcome);
         } else {
             let _ = submission.outcome.send(Outcome::Deferred);
         }
     }
-    (writes, members)
+    (Changes { rows: writes, purpose, is_hurried }, members)
 }

@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bucketbell_store::{Key, Mutation, Purpose, Value};
+use bucketbell_store::{Key, Mutation, Purpose, Transaction, Value};
 use parking_lot::Mutex;
 
 use super::Reader;
@@ -22,6 +22,7 @@ pub struct Txn {
 struct Writes {
     rows: BTreeMap<Key, Mutation>,
     purpose: Purpose,
+    is_hurried: bool,
     numbers_drawn: u32,
 }
 
@@ -68,14 +69,38 @@ impl Txn {
         self.writes.lock().purpose = purpose;
     }
 
+    /// Lets the operation pass a busy server's flow control. For what keeps delivery and the gateways' rows going.
+    pub fn hurry(&self) {
+        self.writes.lock().is_hurried = true;
+    }
+
     /// Makes the operation conflict with every other that writes or locks `key`.
     pub fn lock(&self, key: Key) {
         self.writes.lock().rows.entry(key).or_insert(Mutation::Lock);
     }
 
-    pub(super) fn take_writes(&self) -> (Vec<(Key, Mutation)>, Purpose) {
-        let Writes { rows, purpose, .. } = std::mem::take(&mut *self.writes.lock());
-        (rows.into_iter().collect(), purpose)
+    /// With the tags of the store's format.
+    pub(super) async fn take_changes(&self) -> Result<Changes> {
+        let Writes { rows, purpose, is_hurried, .. } = std::mem::take(&mut *self.writes.lock());
+        let mut rows = Vec::from_iter(rows);
+        self.raised.tag(&self.reader, &mut rows).await?;
+        Ok(Changes { rows, purpose, is_hurried })
+    }
+}
+
+/// What one operation or a whole group is to commit.
+pub struct Changes {
+    pub rows: Vec<(Key, Mutation)>,
+    pub purpose: Purpose,
+    pub is_hurried: bool,
+}
+
+impl Changes {
+    pub(super) async fn commit(self, transaction: &dyn Transaction) -> bucketbell_store::Result<()> {
+        if self.is_hurried {
+            transaction.hurry();
+        }
+        transaction.commit_for(self.purpose, self.rows).await
     }
 }
 

@@ -1,25 +1,27 @@
 use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
-use bucketbell_store::{Key, Purpose, SteadyClock, Store, StoreError, Timestamp};
-use tokio::sync::{Notify, mpsc, oneshot};
+use bucketbell_store::{Access, Key, Purpose, SteadyClock, Store, StoreError, Timestamp};
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::cache::DecodeCache;
+use super::doorbell::Doorbell;
 use super::format::Raised;
 use super::lane::{Lane, MAX_GROUP, Outcome, Submission, Ticket};
 use super::{Reader, Txn, keys};
 use crate::entropy::Entropy;
-use crate::{Code, Error, Result};
+use crate::{Code, Detail, Error, Result};
 
 const LANE_QUEUE: usize = 1024;
-const WRITE_DEADLINE: Duration = Duration::from_secs(20);
+/// Outlasts an election.
+pub const WRITE_DEADLINE: Duration = Duration::from_secs(22);
 /// Well inside the time for which TiKV keeps old versions.
 const SNAPSHOT_GOOD_FOR: Duration = Duration::from_secs(60);
 const MAX_CONFLICT_PAUSE: Duration = Duration::from_millis(100);
+const MAX_BUSY_PAUSE: Duration = Duration::from_millis(400);
 
 /// What an operation is about. A group holds one operation per subject, and fetches all their rows at once.
 pub struct Scope {
@@ -58,22 +60,17 @@ impl Scope {
     }
 }
 
-/// Tells the sender which outbox shards this gateway has added rows to.
-#[derive(Default)]
-pub struct Doorbell {
-    shards: AtomicU32,
-    pub rung: Notify,
-}
+/// A lane, by its fence and its queue.
+type LaneHandle = (Key, mpsc::Sender<Ticket>);
 
-impl Doorbell {
-    pub fn ring(&self, shards: u32) {
-        self.shards.fetch_or(shards, Ordering::AcqRel);
-        self.rung.notify_one();
-    }
-
-    pub fn take(&self) -> u32 {
-        self.shards.swap(0, Ordering::AcqRel)
-    }
+/// What came of one turn in a lane, unless it failed.
+enum Turn<T> {
+    Done(T),
+    Deferred,
+    /// The operation is to try again in a group of at most this size.
+    Retry {
+        largest_group: usize,
+    },
 }
 
 /// One gateway's access to the metadata store.
@@ -87,7 +84,7 @@ pub struct Database {
     /// The latest time that every fence is known to have passed.
     pub(super) passed: tokio::sync::Mutex<Timestamp>,
     cache: Arc<DecodeCache>,
-    lanes: Vec<(Key, mpsc::Sender<Ticket>)>,
+    lanes: Vec<LaneHandle>,
     _tasks: Vec<AbortOnDropHandle<()>>,
 }
 
@@ -117,7 +114,8 @@ impl Database {
         Ok(Reader::new(self.store.begin().await?, self.cache.clone(), prefetch).await?)
     }
 
-    /// Fails if rows may have been missing from what was read so far, as after a long pause. TiKV would not say so.
+    /// Fails if the snapshot has grown old, by the store's own clock. The adapter judges that by the gateway's, which
+    /// a suspended machine may not have set yet, so whatever deletes on the strength of an absent row asks this too.
     pub async fn vouch_for(&self, reader: &Reader) -> Result<()> {
         if !self.store.is_exclusive() && self.store.begin().await?.started().since(reader.started()) > SNAPSHOT_GOOD_FOR
         {
@@ -142,15 +140,16 @@ impl Database {
     where
         F: Future<Output = Result<T>>,
     {
-        let (_, lane) = &self.lanes[(scope.subject % self.lanes.len() as u64) as usize];
+        let lane = &self.lanes[(scope.subject % self.lanes.len() as u64) as usize];
         self.write_on(lane, scope, false, operation).await
     }
 
     /// Has the lane that owns `fence` commit, if it is one of ours.
     pub(super) async fn nudge(&self, fence: &Key) -> Option<Result<()>> {
-        let (_, lane) = self.lanes.iter().find(|(own, _)| own == fence)?;
+        let lane = self.lanes.iter().find(|(own, _)| own == fence)?;
         let pass = |txn: Txn| async move {
             txn.set_purpose(Purpose::Upkeep);
+            txn.hurry();
             Ok(())
         };
         Some(self.write_on(lane, Scope::of(fence.clone()), true, pass).await)
@@ -158,7 +157,7 @@ impl Database {
 
     async fn write_on<T, F>(
         &self,
-        lane: &mpsc::Sender<Ticket>,
+        lane: &LaneHandle,
         scope: Scope,
         commit_if_empty: bool,
         operation: impl Fn(Txn) -> F,
@@ -167,57 +166,84 @@ impl Database {
         F: Future<Output = Result<T>>,
     {
         let deadline = Instant::now() + WRITE_DEADLINE;
-        let (mut largest_group, bytes, mut conflicts) = (scope.largest_group, scope.bytes, 0);
-        let scope = Arc::new((scope.subject, scope.prefetch));
-        loop {
-            let (grant, granted) = oneshot::channel();
-            let queued = async {
-                lane.send(Ticket { scope: scope.clone(), largest_group, bytes, grant }).await.ok()?;
-                granted.await.ok()
-            };
-            let member = timeout_at(deadline, queued).await.map_err(|_| overloaded())?.ok_or_else(stopping)??;
-            let value = operation(member.txn.clone()).await?;
-            let (mut writes, purpose) = member.txn.take_writes();
-            self.raised.tag(&member.txn, &mut writes).await?;
-            if writes.is_empty() && !commit_if_empty {
-                return Ok(value);
-            }
-            let (outcome, decided) = oneshot::channel();
-            member.submit.send(Submission { writes, purpose, outcome }).map_err(|_| overloaded())?;
-            match decided.await.map_err(|_| stopping())? {
-                Outcome::Committed => return Ok(value),
-                Outcome::Failed(error) => return Err(error),
-                Outcome::Deferred => {}
-                Outcome::Conflict { group } => {
-                    largest_group = group.div_ceil(2);
-                    conflicts += 1;
-                    if conflicts > 1 {
-                        sleep(self.entropy.backoff(conflicts, Duration::from_millis(1), MAX_CONFLICT_PAUSE)).await;
-                    }
+        let (mut largest_group, bytes) = (scope.largest_group, scope.bytes);
+        let (scope, (fence, queue)) = (Arc::new((scope.subject, scope.prefetch)), lane);
+        let (mut setbacks, mut busy) = (0, None);
+        while Instant::now() < deadline {
+            let turn = async {
+                // What a busy or leaderless region would refuse stays out of the lane, so as not to fail a group.
+                self.ensure_unhindered(Access::Read, scope.1.iter().chain([fence]))?;
+                let (grant, granted) = oneshot::channel();
+                let queued = async {
+                    queue.send(Ticket { scope: scope.clone(), largest_group, bytes, grant }).await.ok()?;
+                    granted.await.ok()
+                };
+                let member = timeout_at(deadline, queued).await.map_err(|_| overloaded())?.ok_or_else(stopping)??;
+                let value = operation(member.txn.clone()).await?;
+                let changes = member.txn.take_changes().await?;
+                if changes.rows.is_empty() && !commit_if_empty {
+                    return Ok(Turn::Done(value));
                 }
+                match self.ensure_unhindered(Access::Write, changes.rows.iter().map(|(key, _)| key).chain([fence])) {
+                    // A group is hurried only if all its members are.
+                    Err(_) if changes.is_hurried && largest_group > 1 => return Ok(Turn::Retry { largest_group: 1 }),
+                    Err(busy) if !changes.is_hurried => return Err(busy),
+                    _ => {}
+                }
+                let (outcome, decided) = oneshot::channel();
+                member.submit.send(Submission { changes, outcome }).map_err(|_| overloaded())?;
+                match decided.await.map_err(|_| stopping())? {
+                    Outcome::Committed => Ok(Turn::Done(value)),
+                    Outcome::Failed(error) => Err(error),
+                    Outcome::Deferred => Ok(Turn::Deferred),
+                    Outcome::Conflict { group } => Ok(Turn::Retry { largest_group: group.div_ceil(2) }),
+                }
+            };
+            let longest_pause = match turn.await {
+                Ok(Turn::Done(value)) => return Ok(value),
+                Ok(Turn::Deferred) => continue,
+                Ok(Turn::Retry { largest_group: smaller }) => {
+                    largest_group = smaller;
+                    MAX_CONFLICT_PAUSE
+                }
+                Err(error) if error.detail == Some(Detail::StoreBusy) => {
+                    busy = Some(error);
+                    MAX_BUSY_PAUSE
+                }
+                Err(error) => return Err(error),
+            };
+            setbacks += 1;
+            if setbacks > 1 {
+                sleep(self.entropy.backoff(setbacks, Duration::from_millis(1), longest_pause)).await;
             }
-            if Instant::now() >= deadline {
-                return Err(overloaded());
+        }
+        Err(busy.unwrap_or_else(overloaded))
+    }
+
+    fn ensure_unhindered<'a>(&self, access: Access, mut rows: impl Iterator<Item = &'a Key>) -> Result<()> {
+        match self.store.is_hindered(access, &mut rows) {
+            true => {
+                Err(StoreError::Busy("it is shedding load or electing a leader, and nothing was stored".into()).into())
             }
+            false => Ok(()),
         }
     }
 
     /// One attempt in a transaction of its own, outside the lanes and so unfenced: for rows that depend on no setting
-    /// and that are safe to write twice. Gives `None` after a conflict.
+    /// and that are safe to write twice. Gives `None` after a conflict, or if the store was too busy.
     pub async fn try_alone<T, F>(&self, operation: impl FnOnce(Txn) -> F) -> Result<Option<T>>
     where
         F: Future<Output = Result<T>>,
     {
         let txn = Txn::new(self.read().await?, 0, self.raised.clone());
         let value = operation(txn.clone()).await?;
-        let (mut writes, purpose) = txn.take_writes();
-        self.raised.tag(&txn, &mut writes).await?;
-        if writes.is_empty() {
+        let changes = txn.take_changes().await?;
+        if changes.rows.is_empty() {
             return Ok(Some(value));
         }
-        match txn.transaction().commit_for(purpose, writes).await {
+        match changes.commit(txn.transaction()).await {
             Ok(()) => Ok(Some(value)),
-            Err(StoreError::Conflict) => Ok(None),
+            Err(StoreError::Conflict | StoreError::Busy(_)) => Ok(None),
             Err(error) => Err(error.into()),
         }
     }

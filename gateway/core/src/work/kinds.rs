@@ -36,14 +36,22 @@ pub enum Routine {
     /// Gives each bucket with lifecycle rules a job of its own.
     PlanLifecycle,
     RaiseFormat,
+    SplitRegions,
     /// Clears up after dead gateways, and reopens queues that have room again.
     Tidy,
     TrimFeed,
 }
 
 impl Routine {
-    pub const ALL: [Self; 6] =
-        [Self::CollectBlobs, Self::CollectVersions, Self::PlanLifecycle, Self::RaiseFormat, Self::Tidy, Self::TrimFeed];
+    pub const ALL: [Self; 7] = [
+        Self::CollectBlobs,
+        Self::CollectVersions,
+        Self::PlanLifecycle,
+        Self::RaiseFormat,
+        Self::SplitRegions,
+        Self::Tidy,
+        Self::TrimFeed,
+    ];
 
     /// The pause between two runs.
     pub fn period(self, config: &Config) -> Duration {
@@ -51,13 +59,13 @@ impl Routine {
             Self::CollectBlobs => (config.blob_grace / 2).clamp(SECOND, MINUTE / 2),
             Self::PlanLifecycle => (config.lifecycle_day / 24).max(SECOND / 4),
             Self::RaiseFormat | Self::Tidy => 2 * SECOND,
-            Self::CollectVersions | Self::TrimFeed => MINUTE,
+            Self::CollectVersions | Self::SplitRegions | Self::TrimFeed => MINUTE,
         }
     }
 }
 
 /// The name of every kind of job.
-pub const KINDS: [&str; 11] = [
+pub const KINDS: [&str; 12] = [
     "check",
     "collect-blobs",
     "collect-versions",
@@ -67,6 +75,7 @@ pub const KINDS: [&str; 11] = [
     "plan-lifecycle",
     "purge",
     "raise-format",
+    "split-regions",
     "tidy",
     "trim-feed",
 ];
@@ -85,6 +94,7 @@ impl Work {
             Self::Routine(Routine::CollectVersions) => "collect-versions",
             Self::Routine(Routine::PlanLifecycle) => "plan-lifecycle",
             Self::Routine(Routine::RaiseFormat) => "raise-format",
+            Self::Routine(Routine::SplitRegions) => "split-regions",
             Self::Routine(Routine::Tidy) => "tidy",
             Self::Routine(Routine::TrimFeed) => "trim-feed",
         }

@@ -106,7 +106,7 @@ async fn a_deep_check_finds_a_changed_byte_in_every_kind_of_body() {
     }
     assert_eq!(counts(&client.node.check_with(THOROUGH).await.unwrap()), (0, 0, 0));
 
-    let bodies = ['B', 'd'].map(|table| cluster.lock().keys_in(table)).concat();
+    let bodies = ['B', 'D'].map(|table| cluster.lock().keys_in(table)).concat();
     assert_eq!(bodies.len(), 7);
     for row in bodies {
         let intact = cluster.lock().read(&row).unwrap();
@@ -120,7 +120,7 @@ async fn a_deep_check_finds_a_changed_byte_in_every_kind_of_body() {
                 changed[end..].copy_from_slice(&crc.to_be_bytes());
             }
             cluster.lock().write(row.clone(), Some(changed));
-            assert_eq!(client.node.check().await.unwrap().missing_count, u64::from(row[0] == b'd' && !reseal));
+            assert_eq!(client.node.check().await.unwrap().missing_count, u64::from(row[0] == b'D' && !reseal));
             assert_eq!(counts(&client.node.check_with(THOROUGH).await.unwrap()), (1, 0, 0));
         }
         cluster.lock().write(row, Some(intact));

@@ -18,13 +18,16 @@ use futures::StreamExt;
 use serde_json::json;
 
 use crate::claims::{adopt, share_topic, subscribe_to_shared};
-use crate::support::{Client, Receiver, name, within};
+use crate::memory_store::{Cluster, Connection};
+use crate::queues::{put_many, subscribe};
+use crate::support::{Client, Receiver, another_gateway, name, within};
 
 const FORMAT_1: &str = include_str!("../fixtures/format-1.txt");
 const FORMAT_1_WITH_LOG: &str = include_str!("../fixtures/format-1-with-log.txt");
 const FORMAT_2: &str = include_str!("../fixtures/format-2.txt");
 const FORMAT_2_WITH_COPIES: &str = include_str!("../fixtures/format-2-with-copies.txt");
 const FORMAT_2_WITH_VALUE_FILES: &str = include_str!("../fixtures/format-2-with-value-files.txt");
+const FORMAT_2_OF_A_CLUSTER: &str = include_str!("../fixtures/format-2-of-a-cluster.txt");
 const YEAR_2999: u64 = 32_472_144_000_000;
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -234,12 +237,60 @@ async fn format_2_finds_its_values_and_gives_their_files_back() {
     assert!(within(PATIENCE, async || folder.read_dir().unwrap().next().is_none()).await);
 }
 
+/// A line for each row, with its key and its value in hex.
+#[tokio::test(start_paused = true)]
+#[ignore = "writes the fixture of a shared store to the file that BUCKETBELL_FIXTURE names"]
+async fn write_a_fixture_of_a_cluster() {
+    let config = Config { queue_limit: 20, deliver: false, ..Config::default() };
+    let (client, receiver, cluster) = Client::in_memory(config).await;
+    let mut running = vec![client.node.start()];
+    for _ in 0..20 {
+        running.push(another_gateway(&Connection::new(&cluster), &receiver, Config::default()).await.start());
+    }
+    subscribe(&client, "topic", &[]).await;
+    tokio::time::sleep(Duration::from_secs(3)).await;
+    running.truncate(1);
+    put_many(&client, 20, 20).await;
+    assert!(within(PATIENCE, async || client.node.queue_stats(&name("topic")).await.unwrap().full).await);
+    let mut fixture = String::new();
+    let cluster = cluster.lock();
+    for key in cluster.rows_by_table().into_keys().flat_map(|table| cluster.keys_in(table)) {
+        writeln!(fixture, "{} {}", hex::encode(&key), hex::encode(cluster.read(&key).unwrap())).unwrap();
+    }
+    save(fixture);
+}
+
+#[tokio::test(start_paused = true)]
+async fn format_2_finds_spread_bodies_divided_shards_and_a_full_outbox() {
+    let (cluster, receiver) = (Cluster::new(1), Arc::<Receiver>::default());
+    for (key, value) in FORMAT_2_OF_A_CLUSTER.lines().filter_map(|line| line.split_once(' ')) {
+        cluster.lock().write(hex::decode(key).unwrap(), Some(hex::decode(value).unwrap()));
+    }
+    cluster.lock().skew_millis = 60_000;
+    assert_eq!(['D', 'e', 'q'].map(|table| cluster.lock().keys_in(table).len()), [20, 20, 20]);
+    let node = another_gateway(&Connection::new(&cluster), &receiver, Config::default()).await;
+    let client = Client { node, tenant: "", uid: "owner" };
+    assert_eq!(client.put("bucket", "more", b"").await.unwrap_err().code, Code::SlowDown);
+    let _background = client.node.start();
+    assert!(within(PATIENCE, async || receiver.arrivals.lock().len() == 20).await);
+    assert!(within(PATIENCE, async || client.put("bucket", "more", b"").await.is_ok()).await);
+    for key in (0..20).map(|number| format!("key-{number}")) {
+        assert_eq!(client.get("bucket", &key, None).await.unwrap().1, b"x");
+        client.delete("bucket", &key, None).await.unwrap();
+    }
+    assert!(cluster.lock().keys_in('D').is_empty());
+}
+
 fn save_as_fixture(dir: &Path) {
     std::fs::remove_file(dir.join("metadata.redb.spare")).unwrap();
     let mut fixture = String::new();
     pack(dir, dir, &mut fixture);
-    std::fs::write(std::env::var("BUCKETBELL_FIXTURE").expect("BUCKETBELL_FIXTURE names the file to write"), fixture)
-        .unwrap();
+    save(fixture);
+}
+
+fn save(fixture: String) {
+    let file = std::env::var("BUCKETBELL_FIXTURE").expect("BUCKETBELL_FIXTURE names the file to write");
+    std::fs::write(file, fixture).unwrap();
 }
 
 fn wording() -> LifecycleWording {

@@ -2,6 +2,7 @@
 
 mod check;
 mod claims;
+mod cluster;
 mod copies;
 mod format;
 mod full_store;

@@ -2,10 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bucketbell_store::{Key, KeyRange, Mutation, Purpose, Result, Store, StoreError, Timestamp, Transaction, Value};
+use bucketbell_store::{
+    Access, Key, KeyRange, Mutation, Purpose, Result, Store, StoreError, Timestamp, Transaction, Value,
+};
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -41,6 +44,10 @@ pub struct Cluster {
     pub fault_rate: f64,
     pub sabotage: Option<Sabotage>,
     pub calls: u64,
+    /// The tables that take only hurried commits. Those that refuse reads have no leader, and take none.
+    pub refusing: BTreeMap<u8, Access>,
+    /// Deleted rows that scans have passed, by table.
+    pub stepped_over: BTreeMap<u8, usize>,
 }
 
 fn visible(commits: &[(u64, Mutation)], at: u64) -> Option<Value> {
@@ -65,6 +72,8 @@ impl Cluster {
             fault_rate: 0.0,
             sabotage: None,
             calls: 0,
+            refusing: BTreeMap::new(),
+            stepped_over: BTreeMap::new(),
         }))
     }
 
@@ -86,6 +95,11 @@ impl Cluster {
 
     fn goes_wrong(&mut self) -> bool {
         self.random.random_bool(self.fault_rate)
+    }
+
+    fn refuses(&self, access: Access, key: &[u8]) -> bool {
+        let refused = key.first().and_then(|table| self.refusing.get(table));
+        refused.is_some_and(|refused| access == Access::Write || *refused == Access::Read)
     }
 
     fn apply(&mut self, started: u64, mutations: Vec<(Key, Mutation)>) -> Result<()> {
@@ -193,6 +207,12 @@ impl Connection {
         self.state.lock().dead = true;
     }
 
+    async fn begin_with(&self, is_patient: bool) -> Result<Arc<dyn Transaction>> {
+        self.travel().await?;
+        let started = self.cluster.lock().tick();
+        Ok(Arc::new(MemoryTransaction { connection: self.clone(), started, is_patient, is_hurried: false.into() }))
+    }
+
     async fn travel(&self) -> Result<()> {
         let latency = self.cluster.lock().random.random_range(0..3);
         let extra_latency = self.cluster.lock().extra_latency;
@@ -214,9 +234,17 @@ impl Connection {
 #[async_trait]
 impl Store for Connection {
     async fn begin(&self) -> Result<Arc<dyn Transaction>> {
-        self.travel().await?;
-        let started = self.cluster.lock().tick();
-        Ok(Arc::new(MemoryTransaction { connection: self.clone(), started }))
+        self.begin_with(true).await
+    }
+
+    async fn begin_impatient(&self) -> Result<Arc<dyn Transaction>> {
+        self.begin_with(false).await
+    }
+
+    /// Like the adapter, it does not always know.
+    fn is_hindered(&self, access: Access, keys: &mut dyn Iterator<Item = &Key>) -> bool {
+        let mut cluster = self.cluster.lock();
+        keys.filter(|key| cluster.refuses(access, key)).count() > 0 && cluster.random.random_bool(0.9)
     }
 
     fn is_exclusive(&self) -> bool {
@@ -231,6 +259,21 @@ impl Store for Connection {
 struct MemoryTransaction {
     connection: Connection,
     started: u64,
+    is_patient: bool,
+    is_hurried: AtomicBool,
+}
+
+impl MemoryTransaction {
+    async fn reach(&self, keys: &[Key]) -> Result<()> {
+        self.connection.travel().await?;
+        while keys.iter().any(|key| self.connection.cluster.lock().refuses(Access::Read, key)) {
+            if !self.is_patient {
+                return Err(StoreError::Busy("injected".into()));
+            }
+            sleep(Duration::from_millis(100)).await;
+        }
+        Ok(())
+    }
 }
 
 #[async_trait]
@@ -247,7 +290,7 @@ impl Transaction for MemoryTransaction {
         if keys.is_empty() {
             return Ok(Vec::new());
         }
-        self.connection.travel().await?;
+        self.reach(keys).await?;
         let cluster = self.connection.cluster.lock();
         Ok(keys.iter().map(|key| visible(cluster.history.get(key)?, self.started)).collect())
     }
@@ -256,13 +299,18 @@ impl Transaction for MemoryTransaction {
         if range.is_empty() {
             return Ok(Vec::new());
         }
-        self.connection.travel().await?;
-        let cluster = self.connection.cluster.lock();
-        let rows = cluster
-            .history
-            .range(range)
-            .filter_map(|(key, commits)| visible(commits, self.started).map(|value| (key.clone(), value)));
-        Ok(rows.take(limit).collect())
+        self.reach(std::slice::from_ref(&range.start)).await?;
+        let Cluster { history, stepped_over, .. } = &mut *self.connection.cluster.lock();
+        let live = |(key, commits): (&Key, &Vec<_>)| {
+            let value = visible(commits, self.started);
+            *stepped_over.entry(key[0]).or_default() += usize::from(value.is_none());
+            Some((key.clone(), value?))
+        };
+        Ok(history.range(range).filter_map(live).take(limit).collect())
+    }
+
+    fn hurry(&self) {
+        self.is_hurried.store(true, Ordering::Relaxed);
     }
 
     async fn scan_keys(&self, range: KeyRange, limit: usize) -> Result<Vec<Key>> {
@@ -290,6 +338,10 @@ impl Transaction for MemoryTransaction {
             let mut locked = cluster.lock();
             if Some(purpose) <= locked.full_for {
                 return Err(StoreError::Full);
+            }
+            let access = if self.is_hurried.load(Ordering::Relaxed) { Access::Read } else { Access::Write };
+            if mutations.iter().any(|(key, _)| locked.refuses(access, key)) {
+                return Err(StoreError::Busy("injected".into()));
             }
             if mutations.iter().any(|(key, change)| *change == Mutation::Delete && locked.undeletable.contains(key)) {
                 return Err(StoreError::Unavailable("stuck".into()));

@@ -1,122 +1,89 @@
+//! The client and its relay.
+
 use std::panic::AssertUnwindSafe;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures::FutureExt;
 use parking_lot::Mutex;
-use tikv_client::transaction::ResolveLocksOptions;
-use tikv_client::{Config, TimestampExt, TransactionClient};
+use tikv_client::{Config, TransactionClient};
+use tokio::time::sleep;
 
-use super::TikvConfig;
 use super::cause::Cause;
-use crate::{Key, Result, StoreError, Timestamp};
+use super::cluster::Cluster;
+use super::config::TikvConfig;
+use super::link::MAX_MESSAGE_BYTES;
+use super::pd::{ELECTION, Pd, RETRY_PAUSE};
+use super::relay::Relay;
+use crate::{Result, StoreError};
 
-const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
-const CLEANUP_DEADLINE: Duration = Duration::from_secs(10);
-const RPC_TIMEOUT: Duration = Duration::from_secs(4);
-const MAX_REPLY_BYTES: usize = 256 << 20;
-/// The client keeps dead connections and stale routes, so after this many failures in a row it is replaced.
-const FAILURES_BEFORE_RECONNECT: u32 = 3;
-/// The shortest time to live that the client gives a lock.
-const LOCK_TTL: Duration = Duration::from_secs(3);
+/// Longer than any of the relay's own.
+const RELAY_DEADLINE: Duration = Duration::from_secs(30);
 
 pub struct Connection {
-    pub config: TikvConfig,
-    prefix: Key,
-    client: Mutex<Option<TransactionClient>>,
+    pub pd: Arc<Pd>,
+    session: Mutex<Option<Arc<Session>>>,
     connecting: tokio::sync::Mutex<()>,
-    cleaning: tokio::sync::Mutex<()>,
-    failures: AtomicU32,
+}
+
+/// It lasts until another cluster answers at PD's address, or the client panics.
+pub struct Session {
+    pub cluster: Arc<Cluster>,
+    pub client: TransactionClient,
+    has_panicked: AtomicBool,
+    _relay: Relay,
 }
 
 impl Connection {
     pub fn new(config: TikvConfig) -> Self {
-        Self {
-            prefix: [config.prefix.as_bytes(), &[0]].concat(),
-            config,
-            client: Mutex::default(),
-            connecting: Default::default(),
-            cleaning: Default::default(),
-            failures: AtomicU32::new(0),
+        Self { pd: Arc::new(Pd::new(config)), session: Mutex::default(), connecting: Default::default() }
+    }
+
+    pub fn current(&self) -> Option<Arc<Session>> {
+        let is_good = |session: &Arc<Session>| {
+            !session.has_panicked.load(Ordering::Relaxed) && self.pd.cluster_id() == Some(session.cluster.id)
+        };
+        self.session.lock().clone().filter(is_good)
+    }
+
+    pub async fn session(&self) -> Result<Arc<Session>> {
+        match self.current() {
+            Some(session) => Ok(session),
+            None => self.pd.while_there_is_hope(ELECTION, Box::pin(self.connect())).await?,
         }
     }
 
-    pub fn prefixed(&self, key: &[u8]) -> Key {
-        [&self.prefix, key].concat()
-    }
-
-    pub fn unprefixed(&self, key: tikv_client::Key) -> Key {
-        let mut key = Key::from(key);
-        key.drain(..self.prefix.len().min(key.len()));
-        key
-    }
-
-    pub async fn client(&self) -> Result<TransactionClient> {
-        if let Some(client) = self.client.lock().clone() {
-            return Ok(client);
+    async fn connect(&self) -> Result<Arc<Session>> {
+        let _one_at_a_time = self.connecting.lock().await;
+        if let Some(session) = self.current() {
+            return Ok(session);
         }
-        let connect = async {
-            let _one_at_a_time = self.connecting.lock().await;
-            if let Some(client) = self.client.lock().clone() {
-                return Ok(client);
-            }
-            let mut config =
-                Config::default().with_timeout(RPC_TIMEOUT).with_grpc_max_decoding_message_size(MAX_REPLY_BYTES);
-            if let Some(tls) = &self.config.tls {
-                config = config.with_security(&tls.ca, &tls.cert, &tls.key);
-            }
-            let client = TransactionClient::new_with_config(self.config.pd.clone(), config).await?;
-            *self.client.lock() = Some(client.clone());
-            Ok(client)
-        };
-        let outcome = self.guarded(CONNECT_DEADLINE, connect).await;
-        // The client drops the reason why each address failed.
-        let hint = if self.config.tls.is_some() {
-            " (is it down, or does either side refuse the other's certificate?)"
-        } else {
-            ""
-        };
-        outcome.map_err(|cause| StoreError::Unavailable(format!("cannot reach PD: {cause}{hint}")))
+        while self.pd.leader().await.is_none() {
+            sleep(RETRY_PAUSE).await;
+        }
+        let cluster = Arc::new(Cluster::new(self.pd.cluster_id().unwrap_or_default(), self.pd.clone()));
+        let relay = Relay::start(cluster.clone()).await;
+        let relay = relay.map_err(|error| StoreError::Unavailable(format!("cannot listen on loopback: {error}")))?;
+        let config =
+            Config::default().with_timeout(RELAY_DEADLINE).with_grpc_max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let client = TransactionClient::new_with_config(vec![&*relay.address], config).await.map_err(Cause::from)?;
+        let session = Arc::new(Session { cluster, client, has_panicked: AtomicBool::new(false), _relay: relay });
+        *self.session.lock() = Some(session.clone());
+        Ok(session)
     }
+}
 
-    /// The client has no deadlines of its own, and panics on some replies.
-    pub async fn guarded<T>(
+impl Session {
+    /// The client has no deadline for a whole call, and panics on some replies.
+    pub async fn guarded<T, E: Into<Cause>>(
         &self,
         deadline: Duration,
-        call: impl Future<Output = tikv_client::Result<T>>,
+        call: impl Future<Output = std::result::Result<T, E>>,
     ) -> std::result::Result<T, Cause> {
-        let outcome = match tokio::time::timeout(deadline, AssertUnwindSafe(call).catch_unwind()).await {
-            Ok(Ok(outcome)) => outcome.map_err(Cause::from),
-            Ok(Err(_)) => Err(Cause::Other("the TiKV client could not handle a reply".into())),
-            Err(_) => Err(Cause::Other(format!("no answer within {deadline:?}"))),
-        };
-        if matches!(outcome, Err(Cause::Other(_)))
-            && self.failures.fetch_add(1, Ordering::Relaxed) + 1 >= FAILURES_BEFORE_RECONNECT
-        {
-            self.failures.store(0, Ordering::Relaxed);
-            *self.client.lock() = None;
-        }
+        let caught = self.cluster.pd.while_there_is_hope(deadline, AssertUnwindSafe(call).catch_unwind()).await?;
+        let outcome = caught.map_or(Err(Cause::Panic), |outcome| outcome.map_err(Into::into));
+        self.has_panicked.fetch_or(matches!(outcome, Err(Cause::Panic)), Ordering::Relaxed);
         outcome
-    }
-
-    /// Only TiKV's answers count: PD may be well while the route to a store is stale.
-    pub fn note_answer(&self) {
-        self.failures.store(0, Ordering::Relaxed);
-    }
-
-    /// The client never clears a lock whose primary was not written. A young one may belong to a commit in progress.
-    pub async fn clear_orphan(&self, client: &TransactionClient, orphan: Timestamp) {
-        let Ok(_one_at_a_time) = self.cleaning.try_lock() else { return };
-        let clear = async {
-            if Timestamp(client.current_timestamp().await?.version()).since(orphan) > LOCK_TTL {
-                let everything = self.prefix.clone()..[self.config.prefix.as_bytes(), &[1]].concat();
-                let through = tikv_client::Timestamp::from_version(orphan.0 + 1);
-                client.cleanup_locks(everything, &through, ResolveLocksOptions::default()).await?;
-            }
-            Ok(())
-        };
-        if let Err(cause) = self.guarded(CLEANUP_DEADLINE, clear).await {
-            tracing::warn!(%cause, "cannot clear an abandoned TiKV lock");
-        }
     }
 }

@@ -1,29 +1,35 @@
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use tikv_client::transaction::HeartbeatOption;
-use tikv_client::{Backoff, CheckLevel, RetryOptions, Snapshot, TimestampExt, TransactionClient, TransactionOptions};
-use tokio::time::Instant;
+use tikv_client::{Backoff, CheckLevel, RetryOptions, Snapshot, TimestampExt, TransactionOptions};
+use tokio::time::{Instant, sleep};
 
 use super::cause::Cause;
-use super::connection::Connection;
-use crate::{Key, KeyRange, Mutation, Result, StoreError, Timestamp, Transaction, Value};
+use super::commits::Privileges;
+use super::config::TikvConfig;
+use super::connection::Session;
+use super::pd::{ELECTION, RETRY_PAUSE};
+use super::safepoint;
+use crate::{Key, KeyRange, Mutation, Purpose, Result, StoreError, Timestamp, Transaction, Value};
 
-const TIMESTAMP_DEADLINE: Duration = Duration::from_secs(2);
-const BEGIN_ATTEMPTS: u32 = 2;
-/// Outlasts a leader election and the lock of a gateway that died in mid-commit.
-const READ_DEADLINE: Duration = Duration::from_secs(12);
-const READ_FAILURES: u32 = 3;
 const COMMIT_DEADLINE: Duration = Duration::from_secs(10);
-const MAX_PAUSE: Duration = Duration::from_millis(200);
+const ROLLBACK_DEADLINE: Duration = Duration::from_secs(3);
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+/// A younger lock is waited out. The client would resolve each with several calls, one lock after the other.
+const RESOLVE_AFTER: Duration = Duration::from_millis(100);
 
 pub struct TikvTransaction {
-    connection: Arc<Connection>,
-    client: TransactionClient,
+    session: Arc<Session>,
     started: Timestamp,
+    /// By the wall clock, which also counts the time for which a machine was suspended.
+    began: SystemTime,
+    is_patient: bool,
+    is_hurried: AtomicBool,
     /// Used only to commit. Reads use snapshots at its timestamp, which need no lock and cache nothing.
     writer: Mutex<Option<tikv_client::Transaction>>,
 }
@@ -41,56 +47,72 @@ fn options() -> TransactionOptions {
 }
 
 impl TikvTransaction {
-    pub async fn begin(connection: Arc<Connection>) -> Result<Self> {
-        let mut attempt = 1;
-        loop {
-            let client = connection.client().await?;
-            match connection.guarded(TIMESTAMP_DEADLINE, client.begin_with_options(options())).await {
-                Ok(writer) => {
-                    let started = Timestamp(writer.start_timestamp().version());
-                    return Ok(Self { connection, client, started, writer: Mutex::new(Some(writer)) });
-                }
-                Err(cause) if attempt == BEGIN_ATTEMPTS => {
-                    return Err(StoreError::Unavailable(format!("no timestamp from PD: {cause}")));
-                }
-                Err(_) => attempt += 1,
-            }
-        }
+    pub async fn begin(session: Arc<Session>) -> Result<Self> {
+        let writer = session.guarded(ELECTION, session.client.begin_with_options(options())).await;
+        let writer = writer.map_err(|cause| StoreError::Unavailable(cause.to_string()))?;
+        let (started, began) = (Timestamp(writer.start_timestamp().version()), SystemTime::now());
+        Ok(Self { session, started, began, is_patient: true, is_hurried: false.into(), writer: Some(writer).into() })
     }
 
-    /// `None` for a scan of nothing: the client panics on a range that runs backwards.
-    fn bounds(&self, range: KeyRange, limit: usize) -> Option<(KeyRange, u32)> {
-        let prefixed = self.connection.prefixed(&range.start)..self.connection.prefixed(&range.end);
-        (!range.is_empty() && limit > 0).then(|| (prefixed, u32::try_from(limit).unwrap_or(u32::MAX)))
+    pub fn impatient(self) -> Self {
+        Self { is_patient: false, ..self }
     }
 
+    fn config(&self) -> &TikvConfig {
+        &self.session.cluster.pd.config
+    }
+
+    /// It outlasts an election, and the lock of a gateway that died in mid-commit.
     async fn read<T, F>(&self, read: impl Fn(Snapshot) -> F) -> Result<T>
     where
         F: Future<Output = tikv_client::Result<T>>,
     {
-        let deadline = Instant::now() + READ_DEADLINE;
-        let (mut pause, mut failures) = (Duration::from_millis(1), 0);
-        loop {
-            let client = self.connection.client().await?;
-            let snapshot = client.snapshot(tikv_client::Timestamp::from_version(self.started.0), options());
-            let cause = match self.connection.guarded(deadline - Instant::now(), read(snapshot)).await {
-                Ok(value) => {
-                    self.connection.note_answer();
-                    return Ok(value);
+        let (began, version) = (Instant::now(), tikv_client::Timestamp::from_version(self.started.0));
+        let attempts = async {
+            let (mut pause, mut resolves) = (FIRST_PAUSE, false);
+            loop {
+                let options = if resolves { options() } else { options().no_resolve_locks() };
+                let cause = match read(self.session.client.snapshot(version.clone(), options)).await {
+                    Ok(value) => return Ok(value),
+                    Err(error) => Cause::from(error),
+                };
+                let has_time = began.elapsed() + 2 * RETRY_PAUSE < ELECTION;
+                match cause {
+                    Cause::Locked(since) if has_time => {
+                        resolves = self.started.since(since) + began.elapsed() > RESOLVE_AFTER;
+                    }
+                    Cause::Locked(_) => return Err(Cause::Passing(cause.to_string())),
+                    Cause::Passing(_) if has_time && self.is_patient => {}
+                    cause => return Err(cause),
                 }
-                Err(cause) => cause,
-            };
-            match cause {
-                Cause::Orphan(orphan) => self.connection.clear_orphan(&client, orphan).await,
-                Cause::Other(_) => failures += 1,
-                Cause::Locked | Cause::WriteConflict => {}
+                sleep(pause).await;
+                pause = (pause * 2).min(RETRY_PAUSE);
             }
-            if failures == READ_FAILURES || Instant::now() + pause >= deadline {
-                return Err(StoreError::Unavailable(cause.to_string()));
-            }
-            tokio::time::sleep(pause).await;
-            pause = (pause * 2).min(MAX_PAUSE);
+        };
+        let value = self.session.guarded(ELECTION, attempts).await?;
+        safepoint::check(&self.session.cluster, self.started, self.began).await.map(|()| value)
+    }
+
+    /// One region after the other, until it has enough. The client would ask all of the range, each for `limit` rows.
+    async fn scan_by_region<T, F>(
+        &self,
+        range: KeyRange,
+        limit: usize,
+        scan: impl Fn(Snapshot, KeyRange, u32) -> F,
+    ) -> Result<Vec<T>>
+    where
+        F: Future<Output = tikv_client::Result<Vec<T>>>,
+    {
+        let (mut start, end) = (self.config().prefixed(&range.start), self.config().prefixed(&range.end));
+        let mut rows = Vec::new();
+        while start < end && rows.len() < limit {
+            let region_end = self.session.cluster.regions.end_after(&start).await?;
+            let piece = start..region_end.filter(|region_end| *region_end < end).unwrap_or_else(|| end.clone());
+            let wanted = u32::try_from(limit - rows.len()).unwrap_or(u32::MAX);
+            rows.extend(self.read(|snapshot| scan(snapshot, piece.clone(), wanted)).await?);
+            start = piece.end;
         }
+        Ok(rows)
     }
 }
 
@@ -101,7 +123,7 @@ impl Transaction for TikvTransaction {
     }
 
     async fn get(&self, key: &[u8]) -> Result<Option<Value>> {
-        self.read(|mut snapshot| async move { snapshot.get(self.connection.prefixed(key)).await }).await
+        self.read(|mut snapshot| async move { snapshot.get(self.config().prefixed(key)).await }).await
     }
 
     async fn get_many(&self, keys: &[Key]) -> Result<Vec<Option<Value>>> {
@@ -109,50 +131,60 @@ impl Transaction for TikvTransaction {
             return Ok(Vec::new());
         }
         let read = |mut snapshot: Snapshot| async move {
-            let mut wanted: Vec<Key> = keys.iter().map(|key| self.connection.prefixed(key)).collect();
+            let mut wanted: Vec<Key> = keys.iter().map(|key| self.config().prefixed(key)).collect();
             wanted.sort_unstable();
             wanted.dedup();
-            Ok(snapshot.batch_get(wanted).await?.map(|pair| (self.connection.unprefixed(pair.0), pair.1)).collect())
+            Ok(snapshot.batch_get(wanted).await?.map(|pair| (self.config().unprefixed(pair.0), pair.1)).collect())
         };
         let found: HashMap<Key, Value> = self.read(read).await?;
         Ok(keys.iter().map(|key| found.get(key).cloned()).collect())
     }
 
     async fn scan(&self, range: KeyRange, limit: usize) -> Result<Vec<(Key, Value)>> {
-        let Some((range, limit)) = &self.bounds(range, limit) else { return Ok(Vec::new()) };
-        self.read(|mut snapshot| async move {
-            let pairs = snapshot.scan(range.clone(), *limit).await?;
-            Ok(pairs.map(|pair| (self.connection.unprefixed(pair.0), pair.1)).collect())
-        })
-        .await
+        let scan = |mut snapshot: Snapshot, range, limit| async move {
+            Ok(snapshot.scan(range, limit).await?.map(|pair| (self.config().unprefixed(pair.0), pair.1)).collect())
+        };
+        self.scan_by_region(range, limit, scan).await
     }
 
     async fn scan_keys(&self, range: KeyRange, limit: usize) -> Result<Vec<Key>> {
-        let Some((range, limit)) = &self.bounds(range, limit) else { return Ok(Vec::new()) };
-        self.read(|mut snapshot| async move {
-            Ok(snapshot.scan_keys(range.clone(), *limit).await?.map(|key| self.connection.unprefixed(key)).collect())
-        })
-        .await
+        let scan = |mut snapshot: Snapshot, range, limit| async move {
+            Ok(snapshot.scan_keys(range, limit).await?.map(|key| self.config().unprefixed(key)).collect())
+        };
+        self.scan_by_region(range, limit, scan).await
+    }
+
+    fn hurry(&self) {
+        self.is_hurried.store(true, Ordering::Relaxed);
     }
 
     async fn commit(&self, mutations: Vec<(Key, Mutation)>) -> Result<()> {
+        self.commit_for(Purpose::Growth, mutations).await
+    }
+
+    async fn commit_for(&self, purpose: Purpose, mutations: Vec<(Key, Mutation)>) -> Result<()> {
         let writer = self.writer.lock().take();
         let writer = writer.ok_or_else(|| StoreError::Unavailable("the transaction has ended".into()))?;
+        // The record of a write that it conflicts with may have been dropped.
+        safepoint::check(&self.session.cluster, self.started, self.began).await?;
+        let is_hurried = self.is_hurried.load(Ordering::Relaxed);
+        let privileges = Privileges { uses_reserve: purpose != Purpose::Growth, is_hurried };
         // In a task of its own, so that a caller who goes away cannot leave locks behind.
-        let commit = tokio::spawn(commit(self.connection.clone(), self.client.clone(), writer, mutations));
+        let commit = tokio::spawn(commit(self.session.clone(), writer, privileges, mutations));
         commit.await.unwrap_or_else(|error| Err(StoreError::Unknown(error.to_string())))
     }
 }
 
 async fn commit(
-    connection: Arc<Connection>,
-    client: TransactionClient,
+    session: Arc<Session>,
     mut writer: tikv_client::Transaction,
+    privileges: Privileges,
     mutations: Vec<(Key, Mutation)>,
 ) -> Result<()> {
+    let (cluster, started) = (&session.cluster, writer.start_timestamp().version());
     let attempt = async {
         for (key, mutation) in mutations {
-            let key = connection.prefixed(&key);
+            let key = cluster.pd.config.prefixed(&key);
             match mutation {
                 Mutation::Put(value) => writer.put(key, value).await?,
                 Mutation::Delete => writer.delete(key).await?,
@@ -161,21 +193,17 @@ async fn commit(
         }
         writer.commit().await
     };
-    match connection.guarded(COMMIT_DEADLINE, attempt).await {
-        Ok(_) => {
-            connection.note_answer();
-            Ok(())
-        }
-        // The client reports a lost reply as an ordinary failure, and a rollback then would tear the transaction.
-        Err(Cause::Other(cause)) => Err(StoreError::Unknown(cause)),
-        Err(definite) => {
-            if let Err(cause) = connection.guarded(COMMIT_DEADLINE, writer.rollback()).await {
+    cluster.commits.begin(started, privileges);
+    let outcome = session.guarded(COMMIT_DEADLINE, attempt).await;
+    match (outcome, cluster.commits.end(started)) {
+        (Ok(_), _) => Ok(()),
+        // A rollback could tear the transaction now.
+        (Err(cause), true) => Err(StoreError::Unknown(cause.to_string())),
+        (Err(cause), false) => {
+            if let Err(cause) = session.guarded(ROLLBACK_DEADLINE, writer.rollback()).await {
                 tracing::debug!(%cause, "a rollback failed; its locks will expire");
             }
-            if let Cause::Orphan(orphan) = definite {
-                connection.clear_orphan(&client, orphan).await;
-            }
-            Err(StoreError::Conflict)
+            Err(cause.into())
         }
     }
 }

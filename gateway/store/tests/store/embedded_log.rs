@@ -10,7 +10,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
-use crate::contract::{put, read, write};
+use crate::support::{put, read, write};
 
 pub type Rows = BTreeMap<Key, Value>;
 

@@ -10,8 +10,8 @@ use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
-use crate::contract::{put, read, write};
 use crate::embedded_log::{Rows, refusal, reopen};
+use crate::support::{put, read, write};
 
 const TABLE: u8 = b'd';
 const MIB: u64 = 1 << 20;

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::batch::{Batch, Sending, expiry};
 use super::{Admission, Clock, Shards, TopicQueue};
-use crate::delivery::rows::{Dying, Failure, ParkedKey, Row};
+use crate::delivery::rows::{Dying, Failure, ParkedKey, Part, Row};
 use crate::model::KeyHash;
 use crate::storage::keys::Scheduled;
 
@@ -28,6 +28,7 @@ pub enum Visit {
 /// Asks the loop for the start of a shard's schedule.
 pub struct ScheduleScan {
     pub shard: u8,
+    pub part: Part,
     pub from: u64,
     pub limit: usize,
 }
@@ -74,23 +75,32 @@ impl TopicQueue {
         }
         self.probes += 1;
         let key = self.probes.is_multiple_of(2).then(|| self.untried.pop_back())??;
-        (!self.paused.contains_key(&key) && shards.is_active(key.shard())).then_some(key)
+        (!self.paused.contains_key(&key) && shards.is_active(key.shard()) && shards.holds(key)).then_some(key)
     }
 
     /// Each reads past the keys that are being sent or paused, which are still in the schedule.
-    pub fn schedule_scans(&self, wanted: usize, steady_millis: u64) -> Vec<ScheduleScan> {
+    pub(super) fn schedule_scans(&self, shards: &Shards, wanted: usize, steady_millis: u64) -> Vec<ScheduleScan> {
         let due_shards = self.due.iter().filter(|(_, due)| **due <= steady_millis);
         let share = wanted.div_ceil(due_shards.clone().count().max(1));
         let parked = self.batches.iter().filter(|(_, batch)| batch.state != Sending::FromOutbox).map(|(key, _)| key);
         let busy = |shard| parked.clone().chain(self.paused.keys()).filter(|key| key.shard() == shard).count();
-        due_shards.map(|(&shard, &from)| ScheduleScan { shard, from, limit: busy(shard) + share }).collect()
+        let scan =
+            |shard, from| Some(ScheduleScan { shard, part: shards.lease(shard)?.0, from, limit: busy(shard) + share });
+        due_shards.filter_map(|(shard, from)| scan(*shard, *from)).collect()
     }
 
-    /// Gives the keys that are due, and learns when the shard is next due.
-    pub fn on_schedule(&mut self, shard: u8, mut scheduled: Vec<Scheduled>, steady_millis: u64) -> Vec<Scheduled> {
+    /// Gives the keys that are due, and learns when the shard is next due. `stopped_at` is the last entry that was
+    /// looked at, if the schedule may have more.
+    pub fn on_schedule(
+        &mut self,
+        shard: u8,
+        mut scheduled: Vec<Scheduled>,
+        stopped_at: Option<Scheduled>,
+        steady_millis: u64,
+    ) -> Vec<Scheduled> {
         // A key that is being sent is scheduled anew with its outcome.
         scheduled.retain(|entry| !self.batches.contains_key(&entry.key) && !self.paused.contains_key(&entry.key));
-        match scheduled.first() {
+        match scheduled.first().or(stopped_at.as_ref()) {
             Some(first) => self.due.insert(shard, first.due),
             None => self.due.remove(&shard),
         };

@@ -6,6 +6,7 @@ mod breaker;
 mod due;
 mod live_topic;
 mod shards;
+mod split;
 #[cfg(test)]
 mod tests;
 mod timers;
@@ -23,12 +24,13 @@ use tokio_util::sync::CancellationToken;
 use self::batch::Sending;
 pub use self::batch::{SendReport, SendTask};
 use self::breaker::{Admission, Breaker};
-pub use self::due::{DueKey, KEYS_PER_ROUND, Visit};
+pub use self::due::{DueKey, KEYS_PER_ROUND, ScheduleScan, Visit};
 pub use self::live_topic::LiveTopic;
 use self::shards::Skipped;
-pub use self::shards::{LeaseMove, LiveGateways, OutboxScan, Shards, lost};
-pub use self::timers::BUSY_TICK;
+pub use self::shards::{News, OutboxScan, Shards, lost};
+pub use self::split::{LeaseMove, LiveGateways};
 use self::timers::Timers;
+pub use self::timers::{BUSY_TICK, Polling};
 pub use self::topic::TopicQueue;
 use super::rows::{Counts, KeyChange, Row};
 use crate::RetryPolicy;
@@ -153,21 +155,30 @@ impl Machine {
     pub fn rest(&self, steady_millis: u64, now: Instant) -> Duration {
         let has_writes = |queue: &TopicQueue| !queue.changes.is_empty() || !queue.to_reschedule.is_empty();
         let has_work = self.has_reads(steady_millis, now) || self.topics.values().any(has_writes);
-        if has_work { Duration::ZERO } else { self.timers.tick(now) }
+        if has_work { Duration::ZERO } else { self.timers.rest(self.scans_per_poll(), now) }
+    }
+
+    /// `None` unless the loop itself polls the outbox. That is never so on an embedded store, whose gateway has all shards.
+    fn scans_per_poll(&self) -> Option<usize> {
+        (self.shards.news() == Some(News::InOutbox)).then(|| self.shards.count())
     }
 
     fn has_reads(&self, steady_millis: u64, now: Instant) -> bool {
         self.shards.has_unread() || !self.topics_to_visit(steady_millis, now).is_empty()
     }
 
-    /// `rung` has a bit for each shard in which this gateway has committed events. Only a shared store is polled.
-    pub fn begin_round(&mut self, rung: u32, is_shared: bool, steady_millis: u64, now: Instant) -> Option<Look> {
+    /// `rung` has a bit for each shard that is known to have new events.
+    pub fn begin_round(&mut self, rung: u32, steady_millis: u64, now: Instant) -> Option<Look> {
         let still_waits = |skipped| match skipped {
             Skipped::Topic(id) => self.topics.get(&id).is_some_and(|queue| queue.is_all_paused(now)),
             Skipped::Key(id, key) => self.topics.get(&id).is_some_and(|queue| queue.paused.contains_key(&key)),
         };
         self.shards.end_detours(still_waits, now);
         self.shards.mark_unread(rung);
+        if self.timers.rest(self.scans_per_poll(), now).is_zero() {
+            self.timers.on_poll(now);
+            self.shards.mark_unread(u32::MAX);
+        }
         if self.shards.is_empty() {
             // What is due is another gateway's work now, and would keep the loop from resting.
             self.topics.values_mut().for_each(|queue| queue.due.clear());
@@ -176,18 +187,15 @@ impl Machine {
         } else if self.timers.is_rescan_due(now) {
             Some(Look::AtEverything)
         } else {
-            let is_polling = is_shared && self.timers.is_poll_due(now);
-            (is_polling || self.has_reads(steady_millis, now)).then_some(Look::AtWhatIsNew)
+            self.has_reads(steady_millis, now).then_some(Look::AtWhatIsNew)
         }
     }
 
-    /// `marks` are those of the other gateways' latest commits with events, and `began` is when the round began.
-    pub fn on_snapshot(&mut self, look: Look, clock: Clock, marks: Vec<u64>, began: Instant) {
+    /// `began` is when the round began.
+    pub fn on_snapshot(&mut self, look: Look, clock: Clock, began: Instant) {
         self.clock = clock;
-        if self.timers.on_poll(marks, began) || look == Look::AtEverything {
-            self.shards.mark_unread(u32::MAX);
-        }
         if look == Look::AtEverything {
+            self.shards.mark_unread(u32::MAX);
             self.timers.on_rescan(began);
             self.topics.values_mut().for_each(|queue| queue.end_pauses(clock.read_at));
             self.topics.retain(|_, queue| !queue.is_idle());
@@ -243,6 +251,9 @@ impl Machine {
 
     /// They come sorted by topic.
     pub fn on_new_rows(&mut self, new: Vec<NewRows>, now: Instant) {
+        if !new.is_empty() {
+            self.timers.polling.on_news(now);
+        }
         let mut of_gateway: usize = self.topics.values().map(TopicQueue::weight_from_outbox).sum();
         let (mut current, mut of_topic) = (None, 0);
         for NewRows { topic, key, rows, has_parked_events } in new {
@@ -282,6 +293,10 @@ impl Machine {
         let queue = self.topics.get_mut(&id)?;
         queue.due.retain(|shard, _| self.shards.is_active(*shard));
         queue.visit(steady_millis, is_crowded, now)
+    }
+
+    pub fn schedule_scans(&self, id: TopicId, wanted: usize, steady_millis: u64) -> Vec<ScheduleScan> {
+        self.topics.get(&id).map(|queue| queue.schedule_scans(&self.shards, wanted, steady_millis)).unwrap_or_default()
     }
 
     pub fn untried_key_to_probe(&mut self, id: TopicId, now: Instant) -> Option<KeyHash> {

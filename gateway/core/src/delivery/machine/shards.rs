@@ -1,4 +1,4 @@
-//! The shards that this gateway holds, and where it reads each. Every live gateway works out the same even split.
+//! The shards that this gateway holds, and where it reads each.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,13 +6,15 @@ use bucketbell_store::{Key, KeyRange, Timestamp, Value};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::FULL_DISK_LASTS;
-use crate::delivery::rows::{Lease, Row};
-use crate::model::{EventId, KeyHash, SHARDS, TopicId};
+use super::{FULL_DISK_LASTS, LeaseMove};
+use crate::delivery::rows::{Lease, Part, Row};
+use crate::model::{EventId, KeyHash, TopicId};
 use crate::storage::keys;
 use crate::{Code, Error, Result};
 
 const ROWS_PER_SCAN: usize = 64;
+/// A gateway has no more than this from eight gateways on.
+const MOST_SHARDS_POLLED: usize = 2;
 
 #[derive(Default)]
 pub struct Shards {
@@ -22,6 +24,7 @@ pub struct Shards {
 }
 
 struct Shard {
+    part: Part,
     lease: Lease,
     /// Cancelled once it is another gateway's turn: no further send begins.
     draining: CancellationToken,
@@ -43,29 +46,18 @@ pub enum Skipped {
     Key(TopicId, KeyHash),
 }
 
-/// The gateways that share the shards.
-pub struct LiveGateways {
-    pub me: u64,
-    pub alive: Vec<u64>,
-    /// This one gives all of its shards up.
-    pub is_stopping: bool,
-}
-
-/// What becomes of one shard's lease.
+/// Where a gateway looks for the events that others have queued.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum LeaseMove {
-    Ignore,
-    Take(Lease),
-    Keep(Lease),
-    /// It is another gateway's turn, once the sends in it have been recorded.
-    Drain(Lease),
-    Release(Lease),
-    Lost,
+pub enum News {
+    /// One scan tells which shards have any, but it reads a row for every lane of every gateway.
+    InFences,
+    InOutbox,
 }
 
 /// Asks the loop for rows of one shard.
 pub struct OutboxScan {
     pub shard: u8,
+    pub part: Part,
     pub range: KeyRange,
     pub limit: usize,
     starts_at_cursor: bool,
@@ -76,36 +68,31 @@ pub fn lost(shard: u8) -> Error {
     Code::OperationAborted.because(format!("another gateway has taken shard {shard}"))
 }
 
-impl LiveGateways {
-    /// `held` is the lease as this gateway has it. A shard `is_busy` while it has sends that are not yet recorded.
-    pub fn lease_move(&self, shard: u8, held: Option<Lease>, stored: Lease, is_busy: impl Fn() -> bool) -> LeaseMove {
-        let me = Some(self.me);
-        let is_mine = !self.is_stopping && self.alive.iter().cycle().nth(shard.into()).copied() == me;
-        let is_free = stored.holder == me || stored.holder.is_none_or(|holder| !self.alive.contains(&holder));
-        match held {
-            Some(lease) if lease.epoch != stored.epoch => LeaseMove::Lost,
-            Some(lease) if is_mine => LeaseMove::Keep(lease),
-            Some(lease) if is_busy() => LeaseMove::Drain(lease),
-            Some(lease) => LeaseMove::Release(Lease { holder: None, ..lease }),
-            // A new epoch also ends any commit of ours whose outcome is unknown.
-            None if is_mine && is_free => LeaseMove::Take(Lease { holder: me, epoch: stored.epoch + 1, ..stored }),
-            None if stored.holder == me => LeaseMove::Release(Lease { holder: None, ..stored }),
-            None => LeaseMove::Ignore,
-        }
-    }
-}
-
 impl Shards {
     pub fn is_empty(&self) -> bool {
         self.held.is_empty()
     }
 
-    pub fn held(&self) -> impl Iterator<Item = u8> {
-        self.held.keys().copied()
+    pub fn count(&self) -> usize {
+        self.held.len()
     }
 
-    pub fn lease(&self, shard: u8) -> Option<Lease> {
-        self.held.get(&shard).map(|held| held.lease)
+    /// `None` if it holds no shard.
+    pub fn news(&self) -> Option<News> {
+        (!self.is_empty()).then(|| if self.count() > MOST_SHARDS_POLLED { News::InFences } else { News::InOutbox })
+    }
+
+    pub fn lease(&self, shard: u8) -> Option<(Part, Lease)> {
+        self.held.get(&shard).map(|held| (held.part, held.lease))
+    }
+
+    pub fn holds(&self, key: KeyHash) -> bool {
+        self.held.get(&key.shard()).is_some_and(|held| held.part.holds(key))
+    }
+
+    /// Whether it shares a shard with other gateways.
+    pub fn has_a_part(&self) -> bool {
+        self.held.values().any(|held| held.part != Part::WHOLE)
     }
 
     /// Whether new sends may start in it.
@@ -114,7 +101,7 @@ impl Shards {
     }
 
     pub(super) fn active(&self) -> impl Iterator<Item = u8> {
-        self.held().filter(|shard| self.is_active(*shard))
+        self.held.keys().copied().filter(|shard| self.is_active(*shard))
     }
 
     pub(super) fn draining(&self, shard: u8) -> Option<CancellationToken> {
@@ -126,26 +113,28 @@ impl Shards {
     }
 
     pub(super) fn mark_unread(&mut self, shards: u32) {
-        self.unread |= shards;
+        self.unread |= self.held.keys().fold(0, |held, shard| held | 1 << shard) & shards;
     }
 
     pub(super) fn forget_unread(&mut self) {
         self.unread = 0;
     }
 
-    /// Takes one committed move for each shard, and gives the shards that have become active.
-    pub fn on_leases(&mut self, moves: Vec<LeaseMove>) -> Vec<u8> {
+    /// Takes committed moves by shard, and gives the shards that have become active.
+    pub fn on_leases(&mut self, moves: Vec<(u8, LeaseMove)>) -> Vec<u8> {
         let were_active: Vec<_> = self.active().collect();
-        for (shard, lease_move) in (0..SHARDS).zip(moves) {
+        for (shard, lease_move) in moves {
             let (draining, detour) = self.held.remove(&shard).map(|held| (held.draining, held.detour)).unzip();
-            let (LeaseMove::Take(lease) | LeaseMove::Keep(lease) | LeaseMove::Drain(lease)) = lease_move else {
+            let (LeaseMove::Take(part, lease) | LeaseMove::Keep(part, lease) | LeaseMove::Drain(part, lease)) =
+                lease_move
+            else {
                 continue;
             };
             let draining = draining.filter(|token| !token.is_cancelled()).unwrap_or_default();
-            if matches!(lease_move, LeaseMove::Drain(_)) {
+            if matches!(lease_move, LeaseMove::Drain(..)) {
                 draining.cancel();
             }
-            self.held.insert(shard, Shard { lease, draining, detour: detour.flatten() });
+            self.held.insert(shard, Shard { part, lease, draining, detour: detour.flatten() });
         }
         let gained: Vec<_> = self.active().filter(|shard| !were_active.contains(shard)).collect();
         if !gained.is_empty() {
@@ -182,6 +171,7 @@ impl Shards {
             let from = held.detour.as_ref().and_then(|detour| detour.next.clone());
             OutboxScan {
                 shard,
+                part: held.part,
                 starts_at_cursor: from.is_none(),
                 range: keys::resumed(keys::outbox_from(shard, Timestamp(held.lease.cursor)), from),
                 limit: being_sent.len() + ROWS_PER_SCAN,
@@ -191,12 +181,20 @@ impl Shards {
         shards.map(scan).collect()
     }
 
-    /// Moves the cursor, and gives the rows that are new. No row up to `watermark` is still to commit.
-    pub fn on_scan(&mut self, scan: &OutboxScan, found: &[(Key, Value)], watermark: Timestamp) -> Result<Vec<Row>> {
+    /// Moves the cursor, and gives the rows that are new. `stopped_at` is the last row that was looked at, if the shard
+    /// may have more. No row up to `watermark` is still to commit.
+    pub fn on_scan(
+        &mut self,
+        scan: &OutboxScan,
+        found: &[(Key, Value)],
+        stopped_at: Option<Key>,
+        watermark: Timestamp,
+    ) -> Result<Vec<Row>> {
         let Some(held) = self.held.get_mut(&scan.shard) else { return Ok(Vec::new()) };
-        let settled = Timestamp(watermark.0 + 1);
+        let (settled, cursor_before) = (Timestamp(watermark.0 + 1), held.lease.cursor);
         if scan.starts_at_cursor {
-            let oldest = found.first().map(|(key, _)| keys::event_of(key)).transpose()?;
+            let oldest = found.first().map(|(key, _)| key).or(stopped_at.as_ref());
+            let oldest = oldest.map(|key| keys::event_of(key)).transpose()?;
             let cursor = oldest.map_or(u64::MAX, |id| id.operation.time).min(settled.0);
             held.lease.cursor = held.lease.cursor.max(cursor);
         }
@@ -207,13 +205,15 @@ impl Shards {
                 rows.push(Row::decode(id, value)?);
             }
         }
-        let mut has_more = found.len() == scan.limit;
-        if let Some((detour, (last, _))) = held.detour.as_mut().zip(found.last()) {
+        // A scan that met only other parts' rows would meet the same again.
+        let mut has_more = stopped_at.is_some() && (found.len() == scan.limit || held.lease.cursor > cursor_before);
+        if let Some((detour, last)) = held.detour.as_mut().zip(stopped_at.or(found.last().map(|(key, _)| key.clone())))
+        {
             rows.retain(|Row { event, .. }| {
                 let ways = [Skipped::Topic(event.topic_id), Skipped::Key(event.topic_id, event.key_hash())];
                 !ways.iter().any(|way| detour.skipped.contains(way))
             });
-            let next = Some(keys::after(last.clone()).min(keys::outbox_from(scan.shard, settled).start));
+            let next = Some(keys::after(last).min(keys::outbox_from(scan.shard, settled).start));
             has_more &= next != detour.next || !rows.is_empty();
             detour.next = next;
         }

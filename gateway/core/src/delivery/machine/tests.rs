@@ -2,7 +2,7 @@
 
 use super::batch::retry_pause;
 use super::*;
-use crate::delivery::rows::{Failure, Lease, ParkedKey};
+use crate::delivery::rows::{Failure, Lease, ParkedKey, Part};
 use crate::endpoints::SendError;
 use crate::model::{BucketId, Event, RowId, SHARDS, UserId};
 use crate::storage::keys::Scheduled;
@@ -84,7 +84,9 @@ impl Bench {
         let now = Instant::now();
         let policy = RetryPolicy { max_retries: Some(2), time_to_live: Some(60), sleep: None };
         let mut machine = Machine::new(policy, Arc::new(Entropy::new(Some(0))), now);
-        machine.shards.on_leases(vec![LeaseMove::Take(Lease::default()); SHARDS.into()]);
+        machine
+            .shards
+            .on_leases((0..SHARDS).map(|shard| (shard, LeaseMove::Take(Part::WHOLE, Lease::default()))).collect());
         let topic = Topic::new(TOPIC, name(), UserId::new("", "owner"));
         machine.on_topic_row(TOPIC, &name(), Some(Arc::new(topic)), machine.clock());
         Self { machine, now }
@@ -111,7 +113,7 @@ impl Bench {
             Input::SecondsPass(seconds) => {
                 self.now += Duration::from_secs(seconds);
                 let clock = Clock { store_millis: machine.clock().millis_at(self.now), read_at: self.now };
-                machine.on_snapshot(Look::AtWhatIsNew, clock, Vec::new(), self.now);
+                machine.on_snapshot(Look::AtWhatIsNew, clock, self.now);
                 machine.end_round(self.now);
             }
             Input::Recorded => drop(machine.take_changes()),
@@ -174,7 +176,7 @@ fn a_failure_that_cannot_be_recorded_pauses_its_key_in_memory() {
         let Bench { mut machine, now } = Bench::after(&[Input::New(1), Input::Rejected, Input::NoRoom]);
         let queue = machine.topic(TOPIC).unwrap();
         queue.end_pauses(now + Duration::from_secs(seconds));
-        let due = queue.on_schedule(KEY.shard(), vec![Scheduled { due: 0, key: KEY }], 0);
+        let due = queue.on_schedule(KEY.shard(), vec![Scheduled { due: 0, key: KEY }], None, 0);
         assert_eq!(due.is_empty(), is_paused);
     }
 }
@@ -198,45 +200,84 @@ fn a_retry_waits_as_the_topic_and_the_endpoint_ask() {
     }
 }
 
+fn among(gateways: u64, me: u64) -> LiveGateways {
+    LiveGateways { me, alive: (1..=gateways).collect(), may_divide: true, is_stopping: false }
+}
+
 #[test]
 fn a_shard_changes_hands_only_when_it_is_free_and_quiet() {
     use LeaseMove::*;
-    let lease = |holder, epoch| Lease { holder, epoch, cursor: 9 };
-    let (mine, theirs, free) = (lease(Some(ME), 1), lease(Some(OTHER), 1), lease(None, 1));
+    let lease = |holder, epoch| Lease { holder, epoch, cursor: 9, further_parts: 0 };
+    let (mine, theirs, free, whole) = (lease(Some(ME), 1), lease(Some(OTHER), 1), lease(None, 1), Part::WHOLE);
     // Shard 0 is this gateway's to have, and shard 1 the other's. Then the lease as held and as stored, and if it is busy.
     let cases = [
-        (0, None, free, false, Take(lease(Some(ME), 2))),
-        (0, None, lease(Some(3), 1), false, Take(lease(Some(ME), 2))),
+        (0, None, free, false, Take(whole, lease(Some(ME), 2))),
+        (0, None, lease(Some(3), 1), false, Take(whole, lease(Some(ME), 2))),
         (0, None, theirs, false, Ignore),
-        (0, Some(mine), mine, true, Keep(mine)),
+        (0, Some(mine), mine, true, Keep(whole, mine)),
         (0, Some(mine), lease(Some(OTHER), 2), false, Lost),
         (1, None, free, false, Ignore),
-        (1, None, mine, false, Release(free)),
-        (1, Some(mine), mine, true, Drain(mine)),
-        (1, Some(mine), mine, false, Release(free)),
+        (1, None, mine, false, Release(0, free)),
+        (1, Some(mine), mine, true, Drain(whole, mine)),
+        (1, Some(mine), mine, false, Release(0, free)),
     ];
-    let gateways = LiveGateways { me: ME, alive: vec![ME, OTHER], is_stopping: false };
     for (shard, held, stored, is_busy, expected) in cases {
-        assert_eq!(gateways.lease_move(shard, held, stored, || is_busy), expected, "{shard} {held:?} {stored:?}");
+        let made = among(2, ME).lease_move(shard, held.map(|held| (whole, held)), &[stored], || is_busy);
+        assert_eq!(made, expected, "{shard} {held:?} {stored:?}");
     }
-    assert_eq!(LiveGateways { is_stopping: true, ..gateways }.lease_move(0, Some(mine), mine, || false), Release(free));
+    let stopping = LiveGateways { is_stopping: true, ..among(2, ME) };
+    assert_eq!(stopping.lease_move(0, Some((whole, mine)), &[mine], || false), Release(0, free));
+}
+
+#[test]
+fn a_shard_is_divided_anew_only_when_all_its_parts_are_free() {
+    use LeaseMove::*;
+    let lease = |holder, epoch, cursor, further_parts| Lease { holder, epoch, cursor, further_parts };
+    let (whole, first) = (Part::WHOLE, Part { index: 0, of: 2 });
+    let (undivided, free, taken) = (lease(Some(ME), 1, 9, 0), lease(None, 3, 9, 1), lease(Some(OTHER), 5, 7, 1));
+    // The number of gateways, this one's lease, and the stored ones.
+    let cases: [(_, _, &[_], _); 6] = [
+        (17, Some((whole, undivided)), &[undivided], Release(0, lease(None, 1, 9, 0))),
+        (17, None, &[lease(None, 1, 9, 0)], Take(first, lease(Some(ME), 2, 9, 1))),
+        (17, None, &[free, taken], Take(first, lease(Some(ME), 4, 9, 1))),
+        (16, None, &[free, taken], Ignore),
+        (16, None, &[free, Lease { holder: Some(17), ..taken }], Take(whole, lease(Some(ME), 6, 7, 0))),
+        (16, Some((Part { index: 1, of: 2 }, free)), &[undivided], Lost),
+    ];
+    for (gateways, held, stored, expected) in cases {
+        assert_eq!(among(gateways, ME).lease_move(0, held, stored, || false), expected, "{gateways} {stored:?}");
+    }
+}
+
+#[test]
+fn every_key_is_one_gateways_and_every_gateway_has_keys() {
+    for gateways in [1, 2, 15, 16, 17, 24, 33, 200] {
+        let all = Vec::from_iter((1..=gateways).map(|me| among(gateways, me)));
+        let owner = |key: KeyHash| {
+            let owners = all.iter().filter(|it| it.my_part(key.shard()).is_some_and(|part| part.holds(key)));
+            <[u64; 1]>::try_from(Vec::from_iter(owners.map(|it| it.me))).unwrap()
+        };
+        assert_eq!(BTreeSet::from_iter((0..256).map(KeyHash).map(owner)).len() as u64, gateways);
+    }
+    assert_eq!(LiveGateways { may_divide: false, ..among(17, 17) }.my_part(0), None);
 }
 
 #[test]
 fn the_store_is_read_only_for_a_reason() {
-    // Whether a local commit rang, whether the store is shared, and the milliseconds since the last look at everything.
+    // The shards that rang, how many are held, and the milliseconds since the last look at everything.
     let cases = [
-        (false, false, 1000, None),
-        (true, false, 0, Some(Look::AtWhatIsNew)),
-        (false, true, 50, None),
-        (false, true, 100, Some(Look::AtWhatIsNew)),
-        (false, false, 2000, Some(Look::AtEverything)),
+        (0, SHARDS, 1000, None),
+        (1, SHARDS, 0, Some(Look::AtWhatIsNew)),
+        (4, 2, 50, None),
+        (0, 2, 100, Some(Look::AtWhatIsNew)),
+        (0, SHARDS, 2000, Some(Look::AtEverything)),
     ];
-    for (has_rung, is_shared, millis, expected) in cases {
+    for (rung, held, millis, expected) in cases {
         let Bench { mut machine, now } = Bench::new();
-        machine.on_snapshot(Look::AtEverything, machine.clock(), Vec::new(), now);
-        assert_eq!(machine.take_outbox_scans().len(), usize::from(SHARDS));
-        assert_eq!(machine.begin_round(has_rung.into(), is_shared, 0, now + Duration::from_millis(millis)), expected);
+        machine.shards.on_leases((held..SHARDS).map(|shard| (shard, LeaseMove::Ignore)).collect());
+        machine.on_snapshot(Look::AtEverything, machine.clock(), now);
+        assert_eq!(machine.take_outbox_scans().len(), usize::from(held));
+        assert_eq!(machine.begin_round(rung, 0, now + Duration::from_millis(millis)), expected);
     }
 }
 
@@ -284,7 +325,7 @@ fn a_cursor_passes_neither_a_row_nor_a_commit_that_may_still_come() {
         let scan = machine.take_outbox_scans().remove(0);
         let id = |time| EventId { operation: RowId { time, index: 0 }, number: 0 };
         let found = Vec::from_iter(oldest.map(|time| (keys::outbox(0, id(time)), row(0).event.encode().unwrap())));
-        let new = machine.shards.on_scan(&scan, &found, bucketbell_store::Timestamp(watermark)).unwrap();
-        assert_eq!((new.len(), machine.shards.lease(0).unwrap().cursor), (found.len(), expected));
+        let new = machine.shards.on_scan(&scan, &found, None, bucketbell_store::Timestamp(watermark)).unwrap();
+        assert_eq!((new.len(), machine.shards.lease(0).unwrap().1.cursor), (found.len(), expected));
     }
 }

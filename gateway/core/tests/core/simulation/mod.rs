@@ -1,4 +1,4 @@
-//! Three gateways over one faulty store, on one thread and a simulated clock, so that a seed replays exactly.
+//! Three gateways, or eighteen, over one faulty store, on one thread and a simulated clock, so that a seed replays exactly.
 //! `BUCKETBELL_SEEDS=0..10000` picks other seeds.
 
 mod copies;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bucketbell_core::blobs::BlobLocation;
 use bucketbell_core::delivery::SendError;
 use bucketbell_core::{Background, Code, Config, Node, Result};
-use bucketbell_store::Purpose;
+use bucketbell_store::{Access, Purpose};
 use parking_lot::Mutex;
 use rand::distr::uniform::{SampleRange, SampleUniform};
 use rand::rngs::StdRng;
@@ -21,7 +21,6 @@ use crate::support::{Arrival, Client, Receiver, SECOND, within};
 pub const POISON: &str = "key-0";
 pub const DAY: Duration = Duration::from_secs(48);
 pub const GRACE: Duration = Duration::from_secs(120);
-const GATEWAYS: usize = 3;
 
 struct Gateway {
     client: Client,
@@ -34,6 +33,7 @@ pub struct World {
     pub cluster: Arc<Mutex<Cluster>>,
     pub receiver: Arc<Receiver>,
     random: RefCell<StdRng>,
+    size: usize,
     gateways: RefCell<Vec<Gateway>>,
 }
 
@@ -44,12 +44,14 @@ fn reject_poison(arrival: &Arrival) -> std::result::Result<(), SendError> {
 impl World {
     pub async fn new(seed: u64) -> Self {
         let random = RefCell::new(StdRng::seed_from_u64(seed));
+        // With more than 16, gateways share shards, and each that comes or goes has one divided anew.
+        let size = if seed % 16 == 15 { 18 } else { 3 };
         let world =
-            Self { cluster: Cluster::new(seed), receiver: Arc::default(), random, gateways: RefCell::default() };
+            Self { cluster: Cluster::new(seed), receiver: Arc::default(), random, size, gateways: RefCell::default() };
         if world.pick(0..4) == 0 {
             world.cluster.lock().begin_in_format_1();
         }
-        for _ in 0..GATEWAYS {
+        for _ in 0..size {
             world.start_gateway().await;
         }
         Client::sign_up(world.any_client().node, "", "owner").await;
@@ -120,6 +122,7 @@ impl World {
     pub fn end_faults(&self) {
         self.cluster.lock().fault_rate = 0.0;
         self.cluster.lock().full_for = None;
+        self.cluster.lock().refusing.clear();
         self.gateways.borrow().iter().for_each(|gateway| gateway.connection.cancel_freeze());
         *self.receiver.behaviour.lock() = Some(Box::new(|arrival| (Duration::ZERO, reject_poison(arrival))));
     }
@@ -146,6 +149,17 @@ impl World {
         });
     }
 
+    /// It is busy, or has no leader.
+    fn trouble_a_region(&self) {
+        let (cluster, span) = (self.cluster.clone(), SECOND.mul_f64(self.pick(0.0..5.0)));
+        let table = b"BDefoqvwy"[self.pick(0..9)];
+        cluster.lock().refusing.insert(table, [Access::Read, Access::Write][self.pick(0..2)]);
+        tokio::spawn(async move {
+            sleep(span).await;
+            cluster.lock().refusing.remove(&table);
+        });
+    }
+
     fn make_a_blob_stuck(&self) {
         let mut cluster = self.cluster.lock();
         let chunks = cluster.keys_in('B');
@@ -156,8 +170,8 @@ impl World {
         let end = Instant::now() + span;
         while Instant::now() < end {
             sleep(Duration::from_millis(self.pick(0..2000))).await;
-            let victim = self.pick(0..GATEWAYS);
-            match self.pick(0..12) {
+            let victim = self.pick(0..self.size);
+            match self.pick(0..14) {
                 0 | 1 => {
                     let crashed = self.gateways.borrow_mut().remove(victim);
                     crashed.connection.kill();
@@ -176,9 +190,10 @@ impl World {
                 7 => self.cluster.lock().skew_millis += self.pick(50_000..100_000),
                 8 => self.cluster.lock().skew_millis -= self.pick(0..20_000),
                 9 | 10 => self.fill_the_store(),
+                11 | 12 => self.trouble_a_region(),
                 _ => self.make_a_blob_stuck(),
             }
-            if self.gateways.borrow().len() < GATEWAYS {
+            if self.gateways.borrow().len() < self.size {
                 self.start_gateway().await;
             }
         }
