@@ -1,8 +1,6 @@
 """What a PUT and an event cost in calls to TiKV as gateways are added, each with the same load."""
 
 import contextlib
-import time
-from collections import Counter
 from pathlib import Path
 
 from harness.benchmark.target import Target
@@ -13,17 +11,19 @@ from harness.tikv import Tikv, pd_flags
 from harness.webhook import Webhook
 
 GATEWAYS = (2, 8, 24)
-PUTS_PER_SECOND = 10
-BURST, BURST_CONNECTIONS = 400, 16
+CONNECTIONS = (1, 8)
+KEYS_PER_LOAD = 1_000_000
+# Forty times the usual delays, so that 24 gateways wait for the store and not for a core, as they would in a cluster.
+SLOW_MOTION = ["-read-delay", "20ms", "-write-delay", "120ms"]
 
 
 class _Fleet:
     def __init__(self, folder: Path, count: int, stack: contextlib.ExitStack) -> None:
         self.folder, self.count, self.stack = folder, count, stack
-        self.tikv, self.webhook = stack.enter_context(Tikv(folder)), stack.enter_context(Webhook())
+        self.tikv, self.webhook = stack.enter_context(Tikv(folder, *SLOW_MOTION)), stack.enter_context(Webhook())
         self.flags = pd_flags(self.tikv.members)
         self.gateways: list[Gateway] = []
-        self.objects = 0
+        self.loads = self.objects = 0
         self.restart(delivers=True)
         self.tikv.wait_for_layout(self.flags[3])
         self.bucket = Target.of(self.gateways[0]).notifying_bucket(self.webhook.url) or ""
@@ -32,7 +32,7 @@ class _Fleet:
         """Those that deliver have shared out the shards when it returns."""
         each(lambda gateway: gateway.process.stop(), self.gateways, self.count)
         flags = [*self.flags, "--deliver", str(delivers).lower()]
-        started = each(lambda number: Gateway(self.folder / str(number), *flags), range(self.count), 4)
+        started = each(lambda number: Gateway(self.folder / str(number), *flags), range(self.count), self.count)
         self.gateways = [self.stack.enter_context(gateway) for gateway in started]
         if delivers:
             wait_for(self._has_settled, "the shards to be shared out", timeout=120)
@@ -44,52 +44,43 @@ class _Fleet:
     def metric(self, name: str) -> list[float]:
         return [gateway.metric(name) for gateway in self.gateways]
 
-    def calls_to_put(self, requests: int, **options: int) -> Counter[str]:
-        """For that many through each gateway."""
+    def put(self, connections: int, seconds: int) -> tuple[int, int]:
+        """Through each gateway. Gives the PUTs, and the store's calls meanwhile."""
 
-        def load(number: int) -> None:
-            target, first = Target.of(self.gateways[number]), self.objects + number * requests
-            target.load("put", self.bucket, objects=first, requests=requests, seconds=850, **options)
+        def load(number: int) -> int:
+            target, first = Target.of(self.gateways[number]), (self.loads * self.count + number) * KEYS_PER_LOAD
+            return target.load("put", self.bucket, objects=first, connections=connections, seconds=seconds).requests
 
-        before = Counter(self.tikv.calls())
-        each(load, range(self.count), self.count)
-        self.objects += requests * self.count
-        return Counter(self.tikv.calls()) - before
+        before = sum(self.tikv.calls().values())
+        puts = sum(each(load, range(self.count), self.count))
+        self.loads, self.objects = self.loads + 1, self.objects + puts
+        return puts, sum(self.tikv.calls().values()) - before
 
     def drain(self) -> None:
         self.webhook.wait(self.objects, timeout=300)
 
 
-def _measure(fleet: _Fleet, seconds: int) -> str:
-    paced = {"rate": PUTS_PER_SECOND, "connections": 4}
-    requests, puts = PUTS_PER_SECOND * seconds, PUTS_PER_SECOND * seconds * fleet.count
-    bursts = BURST * fleet.count
-
+def _measure(fleet: _Fleet, seconds: int) -> None:
     fleet.restart(delivers=False)
-    put = fleet.calls_to_put(requests, **paced).total() / puts
-    burst_put = fleet.calls_to_put(BURST, connections=BURST_CONNECTIONS).total() / bursts
-
+    undelivered = {connections: fleet.put(connections, seconds) for connections in CONNECTIONS}
     fleet.restart(delivers=True)
-    fleet.drain()
-    time.sleep(1)
-    sent, rounds = fleet.metric("pubsub_push_ok"), sum(fleet.metric("bucketbell_delivery_rounds_total"))
-    event = fleet.calls_to_put(requests, **paced).total() / puts - put
-    rounds = sum(fleet.metric("bucketbell_delivery_rounds_total")) - rounds
-    fleet.drain()
-    before = sum(fleet.tikv.calls().values())
-    fleet.calls_to_put(BURST, connections=BURST_CONNECTIONS)
-    fleet.drain()
-    burst_event = (sum(fleet.tikv.calls().values()) - before) / bursts - burst_put
-    shares = [now - earlier for now, earlier in zip(fleet.metric("pubsub_push_ok"), sent, strict=True)]
-    return (
-        f"paced: {put:.1f} calls a PUT, {event:.1f} calls and {rounds / puts:.1f} rounds an event; "
-        f"in a burst: {burst_put:.1f} and {burst_event:.1f} calls; "
-        f"each gateway sent {min(shares) / sum(shares):.1%} to {max(shares) / sum(shares):.1%}"
-    )
+    for connections, (puts, calls) in undelivered.items():
+        fleet.drain()
+        sent, rounds = fleet.metric("pubsub_push_ok"), sum(fleet.metric("bucketbell_delivery_rounds_total"))
+        later_puts, later_calls = fleet.put(connections, seconds)
+        shares = [now - earlier for now, earlier in zip(fleet.metric("pubsub_push_ok"), sent, strict=True)]
+        rounds = sum(fleet.metric("bucketbell_delivery_rounds_total")) - rounds
+        per_put, events = calls / puts, sum(shares)
+        print(
+            f"{fleet.count:2} gateways, {connections} at a time through each: {per_put:.1f} calls a PUT; "
+            f"{(later_calls - later_puts * per_put) / events:.1f} calls and {rounds / events:.1f} rounds an event; "
+            f"{later_puts / seconds / fleet.count:.1f} PUT/s each; "
+            f"each sent {min(shares) / events:.1%} to {max(shares) / events:.1%} of {events:.0f} events"
+        )
 
 
 def scale(folder: Path, seconds: int) -> None:
     """An event's calls are what the same PUTs cost more once the gateways deliver, jobs and polling included."""
     for count in GATEWAYS:
         with contextlib.ExitStack() as stack:
-            print(f"{count:2} gateways, {_measure(_Fleet(folder / str(count), count, stack), seconds)}")
+            _measure(_Fleet(folder / str(count), count, stack), seconds)

@@ -2,11 +2,17 @@
 //! whether or not it had asked for the commit point, but the relay has seen that.
 
 use std::collections::{HashMap, VecDeque};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 /// A request that the client had made before it gave up reaches the relay long before so many more have failed.
 const REMEMBERED: usize = 4096;
+const SHORTEST_COMMIT: Duration = Duration::from_millis(8);
+const LONGEST_COMMIT: Duration = Duration::from_millis(400);
+/// A transaction also reads before its commit, and unlocks its other keys after it.
+const OVERDUE_AFTER_COMMITS: u32 = 5;
+const LEAST_OVERDUE: Duration = Duration::from_millis(100);
 
 /// What a transaction's prewrites may do.
 #[derive(Clone, Copy, Default)]
@@ -28,6 +34,8 @@ pub struct Commits(Mutex<Lists>);
 struct Lists {
     underway: HashMap<u64, Underway>,
     abandoned: VecDeque<u64>,
+    /// A moving average.
+    usual_time: Duration,
 }
 
 impl Commits {
@@ -60,6 +68,20 @@ impl Commits {
             lists.abandoned.push_front(started);
         }
         is_past_return
+    }
+
+    pub fn note_time(&self, taken: Duration) {
+        let usual = &mut self.0.lock().usual_time;
+        *usual = if usual.is_zero() { taken } else { (*usual * 7 + taken) / 8 }.min(LONGEST_COMMIT);
+    }
+
+    pub fn usual_time(&self) -> Duration {
+        self.0.lock().usual_time.max(SHORTEST_COMMIT)
+    }
+
+    /// Whether a transaction of that age should have released its locks by now.
+    pub fn is_overdue(&self, age: Duration) -> bool {
+        age > LEAST_OVERDUE.max(self.usual_time() * OVERDUE_AFTER_COMMITS)
     }
 }
 

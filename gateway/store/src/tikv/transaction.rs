@@ -19,9 +19,6 @@ use crate::{Key, KeyRange, Mutation, Purpose, Result, StoreError, Timestamp, Tra
 
 const COMMIT_DEADLINE: Duration = Duration::from_secs(10);
 const ROLLBACK_DEADLINE: Duration = Duration::from_secs(3);
-const FIRST_PAUSE: Duration = Duration::from_millis(2);
-/// A younger lock is waited out. The client would resolve each with several calls, one lock after the other.
-const RESOLVE_AFTER: Duration = Duration::from_millis(100);
 
 pub struct TikvTransaction {
     session: Arc<Session>,
@@ -69,7 +66,8 @@ impl TikvTransaction {
     {
         let (began, version) = (Instant::now(), tikv_client::Timestamp::from_version(self.started.0));
         let attempts = async {
-            let (mut pause, mut resolves) = (FIRST_PAUSE, false);
+            let (commits, mut resolves) = (&self.session.cluster.commits, false);
+            let mut pause = commits.usual_time() / 4;
             loop {
                 let options = if resolves { options() } else { options().no_resolve_locks() };
                 let cause = match read(self.session.client.snapshot(version.clone(), options)).await {
@@ -79,7 +77,8 @@ impl TikvTransaction {
                 let has_time = began.elapsed() + 2 * RETRY_PAUSE < ELECTION;
                 match cause {
                     Cause::Locked(since) if has_time => {
-                        resolves = self.started.since(since) + began.elapsed() > RESOLVE_AFTER;
+                        // The client resolves locks with several calls each, one after the other. Waiting is cheaper.
+                        resolves = commits.is_overdue(self.started.since(since) + began.elapsed());
                     }
                     Cause::Locked(_) => return Err(Cause::Passing(cause.to_string())),
                     Cause::Passing(_) if has_time && self.is_patient => {}
@@ -194,9 +193,13 @@ async fn commit(
         writer.commit().await
     };
     cluster.commits.begin(started, privileges);
+    let began = Instant::now();
     let outcome = session.guarded(COMMIT_DEADLINE, attempt).await;
     match (outcome, cluster.commits.end(started)) {
-        (Ok(_), _) => Ok(()),
+        (Ok(_), _) => {
+            cluster.commits.note_time(began.elapsed());
+            Ok(())
+        }
         // A rollback could tear the transaction now.
         (Err(cause), true) => Err(StoreError::Unknown(cause.to_string())),
         (Err(cause), false) => {
