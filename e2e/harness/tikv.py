@@ -66,7 +66,7 @@ class Tikv:
         assert reply.status == 200, reply.data
         return json.loads(reply.data)
 
-    def inject(self, action: Fault, rpc: str, count: int = 1, key: str = "") -> None:
+    def inject(self, action: Fault, rpc: str, count: int = 1, key: str | bytes = "") -> None:
         """Applies to the next `count` calls of `rpc` in which some key contains `key`."""
         self._call("POST", "faults", action=action, rpc=rpc, count=count, key=key)
 

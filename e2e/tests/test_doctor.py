@@ -28,7 +28,7 @@ def test_a_sound_cluster_passes_and_is_left_as_it_was(authority, tmp_path):
         assert [lines["ok"].count(word) for word in ("PD 127", "leads", "store 127", "contract:")] == [3, 1, 3, 8]
         assert float(re.search(r"a commit of 4 KiB takes ([\d.]+) ms", lines["ok"])[1]) > 6
         assert "is removed" in lines["ok"]
-        assert (tikv.safepoint(), len(tikv.regions()), tikv.rows()) == (0, 1, 0)
+        assert (tikv.safepoint(), len(tikv.regions()), tikv.rows()) == (0, 2, 0)
 
 
 @pytest.mark.parametrize(

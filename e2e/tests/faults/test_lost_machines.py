@@ -46,6 +46,8 @@ def test_no_request_fails(member, store, state, tikv, launch, webhook, tmp_path,
     with repeating(act, threads=len(answered)), ThreadPoolExecutor() as pool:
         history.wait_for_writes(10)
         if member is not None:
+            # The others list their members through etcd's client, which may pick the lost one for a while.
+            tikv.inject("hold-request", "GetMembers", count=6)
             tikv.set_member(member, state)
         if store is not None:
             tikv.set_store(store, state)
@@ -61,6 +63,7 @@ def test_no_request_fails(member, store, state, tikv, launch, webhook, tmp_path,
         wait_for(lambda: len(webhook.accepted()) > topic_events, "delivery to go on")
         # What the silent ones had held back arrives now.
         tikv.restore()
+        tikv.clear_faults()
         tikv.move_leaders()
         history.wait_for_writes(10)
 
@@ -80,7 +83,9 @@ def test_a_region_that_keeps_its_leader_is_served_during_the_election(state, tik
     for bucket in (stranded, served):
         user.put(bucket, "key", b"").ok()
     tikv.gather_leaders(0)
-    tikv.isolate(user.rows_of(stranded, flags[3]), store=1)
+    tikv.isolate(rows := user.rows_of(stranded, flags[3]), store=1)
+    user.get(stranded, "key").ok()
+    tikv.clear_counts()
 
     tikv.set_store(1, state)
     with ThreadPoolExecutor(16) as pool:
@@ -91,5 +96,7 @@ def test_a_region_that_keeps_its_leader_is_served_during_the_election(state, tik
             user.put(served, f"key-{number}").ok()
             user.get(served, f"key-{number}").ok()
         assert gateway.probe("/readyz") == 200
+        # Only its followers can have been called, which wakes them.
+        assert next(region for region in tikv.regions() if region.start == rows).calls.get("KvGet")
         assert not any(request.done() for request in waiting)
         assert {request.result().status for request in waiting} == {200}

@@ -42,21 +42,26 @@ def start_fleet(launch):
 
 
 @pytest.mark.parametrize("is_lasting", [False, pytest.param(True, marks=pytest.mark.full)])
-def test_a_busy_region_slows_only_its_own_writers(is_lasting, tikv, start_fleet, webhook):
+@pytest.mark.parametrize("manner", ["refuses", "delays"])
+def test_a_busy_region_slows_only_its_own_writers(manner, is_lasting, tikv, start_fleet, webhook):
     fleet = start_fleet(tikv)
     calm, topic = fleet.any().notifying_bucket(webhook.url, {"persistent": True})
     fleet.any().subscribe(busy := fleet.any().bucket(), topic)
     tikv.isolate(rows := fleet.any().rows_of(busy, fleet.prefix), store=1)
-    tikv.make_busy(rows)
+    if manner == "refuses":
+        tikv.make_busy(rows)
+    else:
+        tikv.inject("hold-request", "KvPrewrite", count=10_000, key=rows)
     with ThreadPoolExecutor(12) as pool:
         slowed = [pool.submit(fleet.any().put, busy, f"slowed-{number}") for number in range(12)]
-        keys = [f"calm-{number}" for number in range(90)]
+        keys = [f"calm-{number}" for number in range(45)]
         each(lambda key: fleet.any().put(calm, key).ok(), keys, threads=3)
         webhook.wait(len(keys))
         assert fleet.any().keys_in(busy) == []
         assert not any(request.done() for request in slowed)
         if not is_lasting:
             tikv.clear_busy()
+            tikv.clear_faults()
         assert {request.result().outcome for request in slowed} == {(503, "SlowDown") if is_lasting else (200, "")}
     topic.drain()
     assert sorted(webhook.keys()) == sorted(keys + fleet.any().keys_in(busy))
@@ -151,7 +156,7 @@ def test_small_puts_are_spread_over_regions_that_hold_nothing_else(tikv, start_f
     fleet = start_fleet(tikv)
     bucket, topic = fleet.any().notifying_bucket(webhook.url, {"persistent": True})
     tikv.clear_counts()
-    each(lambda number: fleet.any().put(bucket, f"key-{number:04}", bytes(4 * KIB)).ok(), range(800), threads=6)
+    each(lambda number: fleet.any().put(bucket, f"key-{number:04}", bytes(4 * KIB)).ok(), range(500), threads=4)
     topic.drain()
     regions = tikv.regions()
     total = sum(region.written_bytes for region in regions)

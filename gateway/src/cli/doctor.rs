@@ -133,6 +133,10 @@ async fn try_out(store: &dyn Store, report: &mut Report) -> Option<()> {
             format!("{call} takes {median:.1} ms; the slowest of {} took {slowest:.1}", millis.len()),
         );
     }
+    match store.split_at(&[b"m".to_vec()]).await {
+        Ok(()) => Report::ok("regions", "PD splits them when asked"),
+        Err(error) => Report::warn("regions", format!("writes will not be spread until PD splits them: {error}")),
+    }
     Some(())
 }
 

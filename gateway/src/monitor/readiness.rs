@@ -11,7 +11,7 @@ use crate::gateway::Gateway;
 /// Longer than the adapter takes to give up on a PD that is away, and shorter than the operator's probe waits.
 const STORE_DEADLINE: Duration = Duration::from_millis(2500);
 /// Requests wait out an election, which all gateways see at once. Turning unready would only have them refused.
-const LONGEST_ELECTION: Duration = Duration::from_secs(25);
+const LONGEST_ELECTION: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub struct Readiness {

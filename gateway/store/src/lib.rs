@@ -77,7 +77,7 @@ pub trait Store: Send + Sync {
     /// The transaction sees every commit that was acknowledged before this call. Dropping it is free.
     async fn begin(&self) -> Result<Arc<dyn Transaction>>;
 
-    /// As `begin`, but a read gives [`StoreError::Busy`] where it would wait for an election or a busy server.
+    /// As `begin`, but it gives [`StoreError::Busy`] where it would wait for an election or a busy server.
     async fn begin_impatient(&self) -> Result<Arc<dyn Transaction>> {
         self.begin().await
     }

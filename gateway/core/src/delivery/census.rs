@@ -24,6 +24,8 @@ const PART_OF_LIMIT: u64 = 8;
 const SHORTEST_REST: Duration = Duration::from_millis(100);
 /// So looking takes a fifth of the time at most.
 const REST_PER_LOOK: u32 = 4;
+/// The job that tidies up has had its turn by then.
+const WATCHED_FOR: Duration = Duration::from_secs(2);
 const FLAGS_PER_PAGE: usize = 256;
 
 /// Runs until it is dropped.
@@ -35,11 +37,20 @@ pub async fn keep_census(queues: Arc<Queues>) {
     loop {
         database.doorbell.counted_down.notified().await;
         wind_up();
-        let began = Instant::now();
-        if let Err(error) = database.try_alone(|txn| queues.close_full_queues(txn)).await {
-            tracing::debug!(error = ?error.message, "cannot count the outbox");
+        // A queue that a burst has closed opens again as soon as that has been sent.
+        let (mut closed, watch_until) = (Vec::new(), Instant::now() + WATCHED_FOR);
+        loop {
+            let began = Instant::now();
+            match database.try_alone(|txn| queues.take_census(txn, &closed)).await {
+                Ok(Some(still_closed)) => closed = still_closed,
+                Ok(None) => {}
+                Err(error) => tracing::debug!(error = ?error.message, "cannot count the outbox"),
+            }
+            sleep(SHORTEST_REST.max(began.elapsed() * REST_PER_LOOK)).await;
+            if closed.is_empty() || Instant::now() >= watch_until {
+                break;
+            }
         }
-        sleep(SHORTEST_REST.max(began.elapsed() * REST_PER_LOOK)).await;
     }
 }
 
@@ -50,21 +61,27 @@ async fn count_outbox(reader: &Reader) -> Result<BTreeMap<(Name, TopicId), u64>>
 }
 
 impl Queues {
-    async fn close_full_queues(&self, txn: Txn) -> Result<()> {
-        for ((name, id), events) in count_outbox(&txn).await? {
-            if let Some(topic) = live_topic(&txn, id, &name).await? {
-                self.publish_fullness(&txn, &topic, events).await?;
+    /// Of the topics that have events in the outbox or were `closed`. Gives those that are full.
+    async fn take_census(&self, txn: Txn, closed: &[(Name, TopicId)]) -> Result<Vec<(Name, TopicId)>> {
+        let (mut counts, mut full) = (count_outbox(&txn).await?, Vec::new());
+        closed.iter().for_each(|topic| _ = counts.entry(topic.clone()).or_default());
+        for ((name, id), events) in counts {
+            if let Some(topic) = live_topic(&txn, id, &name).await?
+                && self.publish_fullness(&txn, &topic, events).await?
+            {
+                full.push((name, id));
             }
         }
-        Ok(())
+        Ok(full)
     }
 
-    async fn publish_fullness(&self, txn: &Txn, topic: &Topic, in_outbox: u64) -> Result<()> {
+    async fn publish_fullness(&self, txn: &Txn, topic: &Topic, in_outbox: u64) -> Result<bool> {
         txn.set_purpose(Purpose::Upkeep);
         txn.hurry();
         let mut ledger = Ledger::read(txn, topic.id, &topic.name).await?;
         ledger.in_outbox = Some(in_outbox);
-        ledger.write(txn, topic, self.config.queue_limit).await
+        ledger.write(txn, topic, self.config.queue_limit).await?;
+        Ok(ledger.total() + in_outbox >= self.config.queue_limit)
     }
 
     /// The outbox drains uncounted, two shards that drain at once can each still see the other's events, and a limit
@@ -84,7 +101,7 @@ impl Queues {
                     return Ok(());
                 };
                 let in_outbox = counts.get(&(topic.name.clone(), topic.id)).copied().unwrap_or(0);
-                self.publish_fullness(&txn, &topic, in_outbox).await
+                self.publish_fullness(&txn, &topic, in_outbox).await.map(drop)
             };
             step.count(keys::name_in(flag), self.database.try_alone(reopen).await);
         }

@@ -17,7 +17,7 @@ use crate::{Code, Detail, Error, Result};
 
 const LANE_QUEUE: usize = 1024;
 /// Outlasts an election.
-pub const WRITE_DEADLINE: Duration = Duration::from_secs(22);
+pub const WRITE_DEADLINE: Duration = Duration::from_secs(26);
 /// Well inside the time for which TiKV keeps old versions.
 const SNAPSHOT_GOOD_FOR: Duration = Duration::from_secs(60);
 const MAX_CONFLICT_PAUSE: Duration = Duration::from_millis(100);

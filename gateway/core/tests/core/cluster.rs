@@ -74,6 +74,22 @@ async fn the_limit_counts_events_that_no_sender_has_seen() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_queue_that_a_burst_has_closed_opens_once_that_is_sent() {
+    let (client, receiver, _) = Client::in_memory(Config { queue_limit: 16, ..Config::default() }).await;
+    let _background = client.node.start();
+    subscribe(&client, "topic", &[]).await;
+    *receiver.behaviour.lock() = Some(Box::new(|_| (SECOND / 4, Ok(()))));
+    let is_full = async || client.node.queue_stats(&name("topic")).await.unwrap().full;
+    for _ in 0..5 {
+        put_many(&client, 20, 20).await;
+        sleep(SECOND / 5).await;
+        assert!(is_full().await);
+        sleep(SECOND / 3).await;
+        assert!(!is_full().await);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_region_in_trouble_holds_up_only_those_who_need_it() {
     for refused in [Access::Write, Access::Read] {
         let (client, receiver, cluster) = Client::in_memory(Config::default()).await;

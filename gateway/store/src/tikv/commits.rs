@@ -14,15 +14,17 @@ const LONGEST_COMMIT: Duration = Duration::from_millis(400);
 const OVERDUE_AFTER_COMMITS: u32 = 5;
 const LEAST_OVERDUE: Duration = Duration::from_millis(100);
 
-/// What a transaction's prewrites may do.
+/// How a transaction's prewrites are sent.
 #[derive(Clone, Copy, Default)]
-pub struct Privileges {
+pub struct Manner {
     pub uses_reserve: bool,
     pub is_hurried: bool,
+    /// Others wait for it, so it gives up on a slow region.
+    pub is_impatient: bool,
 }
 
 struct Underway {
-    privileges: Privileges,
+    manner: Manner,
     is_past_return: bool,
 }
 
@@ -39,12 +41,12 @@ struct Lists {
 }
 
 impl Commits {
-    pub fn begin(&self, started: u64, privileges: Privileges) {
-        self.0.lock().underway.insert(started, Underway { privileges, is_past_return: false });
+    pub fn begin(&self, started: u64, manner: Manner) {
+        self.0.lock().underway.insert(started, Underway { manner, is_past_return: false });
     }
 
-    pub fn privileges(&self, started: u64) -> Privileges {
-        self.0.lock().underway.get(&started).map(|commit| commit.privileges).unwrap_or_default()
+    pub fn manner(&self, started: u64) -> Manner {
+        self.0.lock().underway.get(&started).map(|commit| commit.manner).unwrap_or_default()
     }
 
     /// Tells whether a request to commit its keys may go to a store.
@@ -79,9 +81,9 @@ impl Commits {
         self.0.lock().usual_time.max(SHORTEST_COMMIT)
     }
 
-    /// Whether a transaction of that age should have released its locks by now.
-    pub fn is_overdue(&self, age: Duration) -> bool {
-        age > LEAST_OVERDUE.max(self.usual_time() * OVERDUE_AFTER_COMMITS)
+    /// The age by which a transaction should have released its locks.
+    pub fn overdue_after(&self) -> Duration {
+        LEAST_OVERDUE.max(self.usual_time() * OVERDUE_AFTER_COMMITS)
     }
 }
 
@@ -92,7 +94,7 @@ mod tests {
     #[test]
     fn a_commit_that_was_given_up_in_time_cannot_happen_and_one_that_was_not_can_finish() {
         let commits = Commits::default();
-        [1, 2].into_iter().for_each(|started| commits.begin(started, Privileges::default()));
+        [1, 2].into_iter().for_each(|started| commits.begin(started, Manner::default()));
         assert!(commits.let_commit(1));
         assert_eq!([1, 2].map(|started| commits.end(started)), [true, false]);
         assert_eq!([1, 2].map(|started| commits.let_commit(started)), [true, false]);

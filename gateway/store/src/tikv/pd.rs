@@ -18,8 +18,8 @@ use super::link::{Failure, Link, SILENCE, within, without_scheme};
 use super::proto::amend;
 use super::proto::pd::{Header, Members, Reply};
 
-/// The longest that TiKV takes by default. PD's take less.
-pub const ELECTION: Duration = Duration::from_secs(20);
+/// By default TiKV's take up to 20 s, and then PD has to hear of the winner. PD's own take less.
+pub const ELECTION: Duration = Duration::from_secs(25);
 pub const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// What every call is given, even in an outage that is no election.
 const LEAST_PATIENCE: Duration = Duration::from_secs(2);
@@ -54,17 +54,17 @@ pub struct Leader {
 /// What one address led to.
 enum Lead {
     Leader(Leader),
-    Leaderless { cluster_id: u64, cause: String },
+    /// The cluster is unknown if the member is there but cannot list the others.
+    Leaderless {
+        cluster_id: Option<u64>,
+        cause: String,
+    },
     Nobody(String),
 }
 
 impl Members {
     fn cluster_id(&self) -> u64 {
         self.header.as_ref().map_or(0, |header| header.cluster_id)
-    }
-
-    fn leader_id(&self) -> Option<u64> {
-        self.leader.as_ref().map(|leader| leader.member_id)
     }
 }
 
@@ -124,6 +124,8 @@ impl Pd {
             loop {
                 if let Some(leader) = self.leader().await {
                     match within(deadline, leader.link.call(path(method)?, leader.with_header(request)?)).await {
+                        // Some calls go through PD's etcd client, which may have picked a silent member.
+                        Err(Failure::Silent(_)) if leader.link.ping().await.is_ok() => {}
                         Err(failure) if leads_no_more(&failure) => self.on_failure(&leader, &failure),
                         outcome => return outcome.inspect(|_| self.on_answer()).and_then(unless_error),
                     }
@@ -212,7 +214,7 @@ impl Pd {
                 Lead::Leader(leader) if is_ours(leader.members.cluster_id()) => return Some(leader),
                 Lead::Leader(leader) => stranger = Some(leader),
                 Lead::Leaderless { cluster_id, cause } => {
-                    is_election |= is_ours(cluster_id);
+                    is_election |= cluster_id.is_none_or(is_ours);
                     causes.insert(cause);
                 }
                 Lead::Nobody(cause) => _ = causes.insert(cause),
@@ -225,29 +227,35 @@ impl Pd {
         stranger
     }
 
+    /// Whether the member that it names still leads shows at the first call.
     async fn follow(&self, address: &str) -> Lead {
-        let members = match self.ask_member(address).await {
-            Ok((_, members)) => members,
+        let link = match self.open(address).await {
+            Ok(link) => link,
             Err(failure) => return Lead::Nobody(format!("{address}: {failure}")),
+        };
+        let members = match list_members(&link).await {
+            Ok(members) => members,
+            Err(Failure::Refused(Code::Unimplemented, _)) => return Lead::Nobody(format!("{address}: it is no PD")),
+            Err(failure) => return Lead::Leaderless { cluster_id: None, cause: format!("{address}: {failure}") },
         };
         let mut cause = "it has no leader".to_owned();
         for url in members.leader.iter().flat_map(|leader| &leader.client_urls) {
-            match self.ask_member(url).await {
-                Ok((link, own)) if own.leader_id() == members.leader_id() => {
-                    return Lead::Leader(Leader { link, members: own });
-                }
-                Ok(_) => {}
+            match self.open(url).await {
+                Ok(link) => return Lead::Leader(Leader { link, members }),
                 Err(failure) => cause = format!("{}: {failure}", without_scheme(url)),
             }
         }
-        Lead::Leaderless { cluster_id: members.cluster_id(), cause }
+        Lead::Leaderless { cluster_id: Some(members.cluster_id()), cause }
     }
 
-    pub async fn ask_member(&self, address: &str) -> Result<(Link, Members), Failure> {
-        let link = Link::open(address, self.config.tls.as_ref()).await?;
-        let reply = within(SILENCE, link.call(path("GetMembers")?, Bytes::new())).await?;
-        Ok((link, Members::decode(unless_error(reply)?)?))
+    pub async fn open(&self, address: &str) -> Result<Link, Failure> {
+        Link::open(address, self.config.tls.as_ref()).await
     }
+}
+
+pub async fn list_members(member: &Link) -> Result<Members, Failure> {
+    let reply = within(SILENCE, member.call(path("GetMembers")?, Bytes::new())).await?;
+    Ok(Members::decode(unless_error(reply)?)?)
 }
 
 /// A follower answers Unavailable, and another cluster FailedPrecondition.

@@ -18,6 +18,8 @@ use crate::{Access, Key};
 
 /// How long a region is left alone after a refusal.
 const REST: Duration = Duration::from_millis(100);
+/// And after a call that took too long, since the next may hold a lane up for as long.
+const REST_IF_SLOW: Duration = Duration::from_secs(3);
 /// A full leader gets this long to make way for a peer that has room.
 const HANDOVER: Duration = Duration::from_secs(1);
 /// Refusals that are further apart than this have nothing to do with each other.
@@ -39,6 +41,7 @@ struct Trouble {
     rests_until: Instant,
     refused: Access,
     full_since: Option<Instant>,
+    is_slow: bool,
 }
 
 #[derive(Default)]
@@ -74,7 +77,7 @@ impl Known {
     fn trouble(&mut self, region: u64) -> &mut Trouble {
         let now = Instant::now();
         self.troubles.retain(|_, trouble| now - trouble.last < REMEMBERED_FOR);
-        let new = Trouble { last: now, rests_until: now, refused: Access::Write, full_since: None };
+        let new = Trouble { last: now, rests_until: now, refused: Access::Write, full_since: None, is_slow: false };
         self.troubles.entry(region).and_modify(|trouble| trouble.last = now).or_insert(new)
     }
 }
@@ -101,8 +104,8 @@ impl Regions {
         Ok(self.holding(key).map(|region| region.end).filter(|end| !end.is_empty()))
     }
 
-    async fn look_up(&self, key: &[u8]) -> Result<(), Failure> {
-        self.forward("GetRegion", &RegionRequest { key: encode(key) }.encode_to_vec()).await.map(drop)
+    pub async fn look_up(&self, key: &[u8]) -> Result<RegionReply, Failure> {
+        Ok(RegionReply::decode(self.forward("GetRegion", &RegionRequest { key: encode(key) }.encode_to_vec()).await?)?)
     }
 
     /// Passes a question about a region on to PD, and learns from the answer.
@@ -118,17 +121,14 @@ impl Regions {
         Ok(reply)
     }
 
-    /// Asks PD in the background who leads it now, unless that has just been done.
-    pub fn refresh(self: &Arc<Self>, region: u64) {
+    /// Gives its first key if PD should be asked who leads it now, which is not so if that has just been done.
+    pub fn begin_refresh(&self, region: u64) -> Option<Key> {
         let Known { by_start, starts, .. } = &mut *self.known.write();
-        if let Some(start) = starts.get(&region).cloned()
-            && let Some(region) = by_start.get_mut(&start).filter(|region| region.asked_for.elapsed() >= RETRY_PAUSE)
-        {
-            // An answer ends this wait.
-            region.asked_for = Instant::now() + SILENCE;
-            let regions = self.clone();
-            tokio::spawn(async move { regions.look_up(&start).await });
-        }
+        let start = starts.get(&region)?;
+        let region = by_start.get_mut(start).filter(|region| region.asked_for.elapsed() >= RETRY_PAUSE)?;
+        // An answer ends this wait.
+        region.asked_for = Instant::now() + SILENCE;
+        Some(start.clone())
     }
 
     pub async fn split_at(&self, keys: Vec<Key>) -> Result<(), Failure> {
@@ -163,7 +163,7 @@ impl Regions {
     pub fn on_refusal(&self, region: u64, refused: Access) {
         let mut known = self.known.write();
         let trouble = known.trouble(region);
-        (trouble.rests_until, trouble.refused) = (Instant::now() + REST, refused);
+        (trouble.rests_until, trouble.refused) = (trouble.rests_until.max(Instant::now() + REST), refused);
     }
 
     /// Tells whether it has been full for too long to hope for another leader.
@@ -171,8 +171,23 @@ impl Regions {
         self.known.write().trouble(region).full_since.get_or_insert_with(Instant::now).elapsed() >= HANDOVER
     }
 
-    pub fn on_room(&self, region: u64) {
-        if self.known.read().troubles.get(&region).is_some_and(|trouble| trouble.full_since.is_some()) {
+    pub fn on_slow(&self, region: u64) {
+        let mut known = self.known.write();
+        let trouble = known.trouble(region);
+        (trouble.rests_until, trouble.refused, trouble.is_slow) = (Instant::now() + REST_IF_SLOW, Access::Write, true);
+    }
+
+    /// A slow region is tried by one write at a time.
+    pub fn before_write(&self, region: u64) {
+        if self.known.read().troubles.get(&region).is_some_and(|trouble| trouble.is_slow) {
+            self.on_slow(region);
+        }
+    }
+
+    /// One that may use the reserve says nothing of the region's room.
+    pub fn on_write_in_time(&self, region: u64, uses_reserve: bool) {
+        let is_over = |trouble: &Trouble| trouble.is_slow || (trouble.full_since.is_some() && !uses_reserve);
+        if self.known.read().troubles.get(&region).is_some_and(is_over) {
             self.known.write().troubles.remove(&region);
         }
     }

@@ -4,11 +4,12 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use tikv_client::TimestampExt;
+use tokio::time::Instant;
 
 use super::cluster::Cluster;
 use super::connection::Session;
 use super::link::Failure;
-use super::pd::Pd;
+use super::pd::{ELECTION, Pd};
 use super::proto::pd::{SafepointReply, ServiceSafepoint};
 use crate::{Result, StoreError, Timestamp};
 
@@ -60,18 +61,21 @@ pub async fn advance(session: &Session, target: Timestamp) -> Result<()> {
     Ok(())
 }
 
+/// Callers who come while PD is being asked share its next answer.
 async fn learn(cluster: &Cluster) -> Result<Timestamp> {
-    let safepoint = fetch(&cluster.pd).await?;
-    let known = &mut cluster.figures.lock().safepoint;
-    *known = Some(safepoint).max(*known);
-    Ok(safepoint)
+    let (came, mut asked) = (Instant::now(), cluster.safepoint_asked.lock().await);
+    if asked.is_none_or(|asked| asked <= came) {
+        let (began, safepoint) = (Instant::now(), fetch(&cluster.pd).await?);
+        (*asked, cluster.figures.lock().safepoint) = (Some(began), Some(safepoint));
+    }
+    Ok(cluster.figures.lock().safepoint.unwrap_or_default())
 }
 
 /// TiKV answers a snapshot from before the safepoint without the rows that it has dropped, so this follows each read.
 pub async fn check(cluster: &Cluster, snapshot: Timestamp, taken: SystemTime) -> Result<()> {
     let age = Timestamp(cluster.now.load(Ordering::Relaxed)).since(snapshot).max(taken.elapsed().unwrap_or(YOUNG));
     if age >= YOUNG {
-        learn(cluster).await?;
+        cluster.pd.while_there_is_hope(ELECTION, learn(cluster)).await??;
     }
     if Some(snapshot) < cluster.figures.lock().safepoint {
         return Err(StoreError::Unavailable("a snapshot is older than TiKV's safepoint".into()));

@@ -1,6 +1,6 @@
 //! The connections to the stores, and which of those are lost.
 //!
-//! A slow or failed call has its store pinged. If that fails too, the store's calls end at once, and no new one is
+//! A slow or failed call has its store pinged. If a new connection fails too, the store's calls end at once, and no new one is
 //! made until it answers again.
 
 use std::collections::HashMap;
@@ -18,7 +18,8 @@ use super::link::{Failure, Link, within};
 use super::pd::{Pd, RETRY_PAUSE};
 use super::proto::pd::{self, StoreRequest};
 
-const SUSPECT_AFTER: Duration = Duration::from_millis(500);
+const SUSPECT_AFTER: Duration = Duration::from_millis(400);
+const PING_DEADLINE: Duration = Duration::from_millis(300);
 /// Of a store that is there. A scan may have to step over a whole region of deleted rows.
 const CALL_DEADLINE: Duration = Duration::from_secs(15);
 
@@ -38,7 +39,8 @@ pub struct Store {
 #[derive(Clone)]
 enum State {
     Unknown,
-    Up(Link),
+    /// With its address.
+    Up(Link, Arc<str>),
     Lost(Failure),
 }
 
@@ -90,7 +92,7 @@ impl Store {
 
     async fn link(self: &Arc<Self>) -> Link {
         self.until(|state| match state {
-            State::Up(link) => Some(link.clone()),
+            State::Up(link, _) => Some(link.clone()),
             State::Unknown | State::Lost(_) => {
                 self.examine();
                 None
@@ -124,26 +126,33 @@ impl Store {
         tokio::spawn(async move {
             let before = store.state.borrow().clone();
             let outcome = match &before {
-                State::Up(link) => link.ping().await.map(|()| link.clone()),
+                State::Up(link, _) if within(PING_DEADLINE, link.ping()).await.is_ok() => Ok(before.clone()),
+                // The connection may only be crowded, or broken by itself.
+                State::Up(_, address) => store.connect_to(address).await,
                 State::Unknown | State::Lost(_) => store.connect().await,
             };
             match (before, &outcome) {
                 (State::Lost(_), Ok(_)) => tracing::info!(store = store.id, "a TiKV store answers again"),
-                (State::Unknown | State::Up(_), Err(failure)) => {
+                (State::Unknown | State::Up(..), Err(failure)) => {
                     tracing::warn!(store = store.id, cause = ?failure.to_string(), "a TiKV store is lost");
                 }
                 _ => {}
             }
-            store.state.send_replace(outcome.map_or_else(State::Lost, State::Up));
+            store.state.send_replace(outcome.unwrap_or_else(State::Lost));
             *examined = Some(Instant::now());
         });
     }
 
     /// A store may come back at another address, so PD is asked each time.
-    async fn connect(&self) -> Result<Link, Failure> {
+    async fn connect(&self) -> Result<State, Failure> {
         let reply: pd::Stores = self.pd.ask("GetStore", &StoreRequest { store_id: self.id }).await?;
         let store = reply.stores.first().ok_or(Failure::Refused(Code::NotFound, "PD does not know it".into()))?;
-        let link = Link::open(&store.address, self.pd.config.tls.as_ref()).await;
-        link.map_err(|failure| Failure::Unreachable(format!("{}: {failure}", store.address)))
+        self.connect_to(&store.address).await
+    }
+
+    async fn connect_to(&self, address: &str) -> Result<State, Failure> {
+        let link =
+            self.pd.open(address).await.map_err(|failure| Failure::Unreachable(format!("{address}: {failure}")))?;
+        Ok(State::Up(link, address.into()))
     }
 }

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use futures::future::join_all;
 
-use super::link::{Failure, Link, within, without_scheme};
-use super::pd::Pd;
+use super::link::{Failure, within, without_scheme};
+use super::pd::{Pd, list_members};
 use super::proto::pd::{AllStoresRequest, Store, Stores};
 
 const LIST_DEADLINE: Duration = Duration::from_secs(3);
@@ -33,7 +33,7 @@ async fn list_stores(pd: &Pd) -> Result<Vec<Store>, Failure> {
 impl Survey {
     pub(super) async fn of(pd: &Pd) -> Self {
         let visit = async |Store { address, version, .. }| {
-            let failure = Link::open(&address, pd.config.tls.as_ref()).await.err();
+            let failure = pd.open(&address).await.err();
             Server { address, version, failure: failure.map(|failure| failure.to_string()) }
         };
         let stores = match list_stores(pd).await {
@@ -41,8 +41,8 @@ impl Survey {
             Err(failure) => Err(failure.to_string()),
         };
         let members = pd.addresses().into_iter().map(async |address| {
-            let failure = match pd.ask_member(&address).await {
-                Ok((_, theirs)) => theirs.header.zip(pd.cluster_id()).and_then(|(header, ours)| {
+            let failure = match async { list_members(&pd.open(&address).await?).await }.await {
+                Ok(theirs) => theirs.header.zip(pd.cluster_id()).and_then(|(header, ours)| {
                     (header.cluster_id != ours).then(|| "it belongs to another cluster".to_owned())
                 }),
                 Err(failure) => Some(failure.to_string()),

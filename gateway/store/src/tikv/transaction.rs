@@ -7,10 +7,10 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use tikv_client::transaction::HeartbeatOption;
 use tikv_client::{Backoff, CheckLevel, RetryOptions, Snapshot, TimestampExt, TransactionOptions};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::cause::Cause;
-use super::commits::Privileges;
+use super::commits::Manner;
 use super::config::TikvConfig;
 use super::connection::Session;
 use super::pd::{ELECTION, RETRY_PAUSE};
@@ -18,7 +18,6 @@ use super::safepoint;
 use crate::{Key, KeyRange, Mutation, Purpose, Result, StoreError, Timestamp, Transaction, Value};
 
 const COMMIT_DEADLINE: Duration = Duration::from_secs(10);
-const ROLLBACK_DEADLINE: Duration = Duration::from_secs(3);
 
 pub struct TikvTransaction {
     session: Arc<Session>,
@@ -78,7 +77,7 @@ impl TikvTransaction {
                 match cause {
                     Cause::Locked(since) if has_time => {
                         // The client resolves locks with several calls each, one after the other. Waiting is cheaper.
-                        resolves = commits.is_overdue(self.started.since(since) + began.elapsed());
+                        resolves = self.started.since(since) + began.elapsed() > commits.overdue_after();
                     }
                     Cause::Locked(_) => return Err(Cause::Passing(cause.to_string())),
                     Cause::Passing(_) if has_time && self.is_patient => {}
@@ -167,9 +166,9 @@ impl Transaction for TikvTransaction {
         // The record of a write that it conflicts with may have been dropped.
         safepoint::check(&self.session.cluster, self.started, self.began).await?;
         let is_hurried = self.is_hurried.load(Ordering::Relaxed);
-        let privileges = Privileges { uses_reserve: purpose != Purpose::Growth, is_hurried };
+        let manner = Manner { uses_reserve: purpose != Purpose::Growth, is_hurried, is_impatient: !self.is_patient };
         // In a task of its own, so that a caller who goes away cannot leave locks behind.
-        let commit = tokio::spawn(commit(self.session.clone(), writer, privileges, mutations));
+        let commit = tokio::spawn(commit(self.session.clone(), writer, manner, mutations));
         commit.await.unwrap_or_else(|error| Err(StoreError::Unknown(error.to_string())))
     }
 }
@@ -177,7 +176,7 @@ impl Transaction for TikvTransaction {
 async fn commit(
     session: Arc<Session>,
     mut writer: tikv_client::Transaction,
-    privileges: Privileges,
+    manner: Manner,
     mutations: Vec<(Key, Mutation)>,
 ) -> Result<()> {
     let (cluster, started) = (&session.cluster, writer.start_timestamp().version());
@@ -192,7 +191,7 @@ async fn commit(
         }
         writer.commit().await
     };
-    cluster.commits.begin(started, privileges);
+    cluster.commits.begin(started, manner);
     let began = Instant::now();
     let outcome = session.guarded(COMMIT_DEADLINE, attempt).await;
     match (outcome, cluster.commits.end(started)) {
@@ -203,10 +202,15 @@ async fn commit(
         // A rollback could tear the transaction now.
         (Err(cause), true) => Err(StoreError::Unknown(cause.to_string())),
         (Err(cause), false) => {
-            if let Err(cause) = session.guarded(ROLLBACK_DEADLINE, writer.rollback()).await {
-                tracing::debug!(%cause, "a rollback failed; its locks will expire");
-            }
+            // The next commit may want the same keys, but a slow region must not hold it up.
+            let _ = timeout(cluster.commits.overdue_after(), tokio::spawn(roll_back(session.clone(), writer))).await;
             Err(cause.into())
         }
+    }
+}
+
+async fn roll_back(session: Arc<Session>, mut writer: tikv_client::Transaction) {
+    if let Err(cause) = session.guarded(COMMIT_DEADLINE, writer.rollback()).await {
+        tracing::debug!(%cause, "a rollback failed; its locks will expire");
     }
 }

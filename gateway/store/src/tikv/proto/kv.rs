@@ -21,10 +21,14 @@ pub struct Request {
 pub struct Context {
     #[prost(uint64, tag = "1")]
     pub region_id: u64,
+    #[prost(bytes, tag = "2")]
+    pub epoch: Vec<u8>,
     #[prost(message, optional, tag = "3")]
     pub peer: Option<Peer>,
     #[prost(int32, tag = "6")]
     pub priority: i32,
+    #[prost(uint64, tag = "14")]
+    pub deadline_millis: u64,
     #[prost(int32, tag = "19")]
     pub disk_full_option: i32,
 }
@@ -37,7 +41,17 @@ pub struct Reply {
 }
 
 #[derive(Clone, Message)]
+pub struct Get {
+    #[prost(message, optional, tag = "1")]
+    pub context: Option<Context>,
+    #[prost(bytes, tag = "2")]
+    pub key: Vec<u8>,
+}
+
+#[derive(Clone, Message)]
 pub struct Prewrite {
+    #[prost(bytes, tag = "3")]
+    pub primary: Vec<u8>,
     #[prost(uint64, tag = "4")]
     pub started: u64,
 }

@@ -82,10 +82,16 @@ pub struct Region {
     pub start: Vec<u8>,
     #[prost(bytes, tag = "3")]
     pub end: Vec<u8>,
+    #[prost(bytes, tag = "4")]
+    pub epoch: Vec<u8>,
+    #[prost(message, repeated, tag = "5")]
+    pub peers: Vec<Peer>,
 }
 
 #[derive(Clone, Message)]
 pub struct Peer {
+    #[prost(uint64, tag = "1")]
+    pub id: u64,
     #[prost(uint64, tag = "2")]
     pub store_id: u64,
 }

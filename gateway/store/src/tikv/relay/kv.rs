@@ -3,11 +3,13 @@
 //! After an error of gRPC, the client asks PD for the region again. After ServerIsBusy it gives up at once, so the
 //! relay says that whenever trying again would only keep the transaction's other keys locked.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use prost::Message;
 use tikv_client::ProtoRegionError;
+use tokio::time::timeout;
 use tonic::codegen::http::uri::PathAndQuery;
 
 use crate::tikv::cluster::Cluster;
@@ -19,15 +21,17 @@ use crate::{Access, Timestamp};
 pub const SERVICE: &str = "/tikvpb.Tikv/";
 /// The shortest time to live that the client gives a lock.
 const LOCK_TTL: Duration = Duration::from_secs(3);
+/// Flow control delays writes as well as refusing them. Where commits usually take long, this grows with them.
+const SLOW_PREWRITE: Duration = Duration::from_secs(1);
 
 struct Call<'a> {
-    cluster: &'a Cluster,
+    cluster: &'a Arc<Cluster>,
     path: &'a PathAndQuery,
     region: u64,
     store: u64,
 }
 
-pub async fn answer(cluster: &Cluster, path: &PathAndQuery, request: Bytes) -> Result<Bytes, Failure> {
+pub async fn answer(cluster: &Arc<Cluster>, path: &PathAndQuery, request: Bytes) -> Result<Bytes, Failure> {
     let context = kv::Request::decode(request.clone())?.context.unwrap_or_default();
     let call = Call { cluster, path, region: context.region_id, store: context.peer.unwrap_or_default().store_id };
     if let Some(failure) = cluster.lost_leader(call.region, call.store) {
@@ -69,23 +73,42 @@ fn clearing_orphans(request: Bytes) -> Result<Bytes, Failure> {
 
 impl Call<'_> {
     async fn prewrite(&self, request: Bytes) -> Result<Bytes, Failure> {
-        let privileges = self.cluster.commits.privileges(kv::Prewrite::decode(request.clone())?.started);
-        let disk_full_option = if privileges.uses_reserve { kv::ALLOWED_ON_ALMOST_FULL } else { 0 };
-        // The client lists all keys in each batch. Only async commit reads them.
-        let request = amend(&request, &Context { disk_full_option, ..Context::default() }, Some(kv::SECONDARIES))?;
-        let (reply, error) = match privileges.is_hurried {
-            true => self.send_past_flow_control(request).await?,
-            false => self.send(request, Access::Write).await?,
+        let Cluster { commits, regions, figures, .. } = &**self.cluster;
+        let kv::Prewrite { primary, started } = kv::Prewrite::decode(request.clone())?;
+        let manner = commits.manner(started);
+        // Whoever shares the transaction needs its primary key's region too.
+        let is_optional = || regions.holding(&primary).is_some_and(|region| region.id != self.region);
+        let deadline = (manner.is_impatient && !manner.is_hurried && is_optional())
+            .then(|| SLOW_PREWRITE.max(2 * commits.overdue_after()));
+        let context = Context {
+            disk_full_option: if manner.uses_reserve { kv::ALLOWED_ON_ALMOST_FULL } else { 0 },
+            // Later than ours, so that a slow region does not pass for one that refuses at once.
+            deadline_millis: 2 * deadline.unwrap_or_default().as_millis() as u64,
+            ..Context::default()
         };
-        let regions = &self.cluster.regions;
+        // The client lists all keys in each batch. Only async commit reads them.
+        let request = amend(&request, &context, Some(kv::SECONDARIES))?;
+        let (reply, error) = match deadline {
+            None if manner.is_hurried => self.send_past_flow_control(request).await?,
+            None => self.send(request, Access::Write).await?,
+            Some(deadline) => {
+                regions.before_write(self.region);
+                let Ok(answered) = timeout(deadline, self.send(request, Access::Write)).await else {
+                    figures.lock().busy += 1;
+                    regions.on_slow(self.region);
+                    return Ok(give_up(format!("a region took over {deadline:?} for a write")));
+                };
+                answered?
+            }
+        };
         Ok(match error {
             Some(full) if full.disk_full.is_some() && regions.on_full(self.region) => give_up_after(full),
             Some(full) if full.disk_full.is_some() => {
                 regions.on_refusal(self.region, Access::Write);
                 give_up("a region's leader is full".into())
             }
-            None if !privileges.uses_reserve => {
-                regions.on_room(self.region);
+            None if !manner.is_hurried => {
+                regions.on_write_in_time(self.region, manner.uses_reserve);
                 reply
             }
             _ => reply,
@@ -109,14 +132,14 @@ impl Call<'_> {
 
     /// Gives the reply for the client, and the region's error if there is one.
     async fn send(&self, request: Bytes, access: Access) -> Result<(Bytes, Option<ProtoRegionError>), Failure> {
-        let Cluster { stores, regions, figures, .. } = self.cluster;
+        let Cluster { stores, regions, figures, .. } = &**self.cluster;
         figures.lock().calls += 1;
         let reply = stores.get(self.store).call(self.path.clone(), request).await?;
         let Some(error) = Reply::decode(reply.clone())?.region_error else { return Ok((reply, None)) };
         if error.not_leader.as_ref().is_some_and(|not_leader| not_leader.leader.is_none()) {
             figures.lock().leaderless += 1;
             regions.on_refusal(self.region, Access::Read);
-            regions.refresh(self.region);
+            self.cluster.seek_leader(self.region);
             if regions.leader_of(self.region) == Some(self.store) {
                 return Ok((give_up("a region is electing a leader".into()), Some(error)));
             }
