@@ -13,7 +13,7 @@ from harness.certificates import Identity
 from harness.process import Argument, Process, unique, wait_for
 from harness.tools import go_tool
 
-Fault = Literal["drop-request", "drop-reply", "hold-request", "hold-reply"]
+Fault = Literal["drop-request", "drop-reply", "hold-request", "hold-reply", "abort"]
 State = Literal["up", "refusing", "silent"]
 NO_DELAY = ["-read-delay", "0", "-write-delay", "0"]
 

@@ -131,11 +131,15 @@ func parseState(query url.Values, states ...string) (index int, state string, er
 
 func parseFault(query url.Values) (fault, error) {
 	parsed := fault{action: query.Get("action"), rpc: query.Get("rpc"), key: []byte(query.Get("key"))}
-	if actions := []string{dropRequest, dropReply, holdRequest, holdReply}; !slices.Contains(actions, parsed.action) {
+	actions := []string{dropRequest, dropReply, holdRequest, holdReply, abort}
+	if !slices.Contains(actions, parsed.action) {
 		return parsed, fmt.Errorf("action must be one of %v", actions)
 	}
 	if parsed.rpc == "" {
 		return parsed, errors.New("rpc must name a call, such as KvCommit")
+	}
+	if parsed.action == abort && parsed.rpc != "KvScan" {
+		return parsed, errors.New("only KvScan can be aborted")
 	}
 	var err error
 	parsed.remaining, err = strconv.Atoi(cmp.Or(query.Get("count"), "1"))

@@ -19,6 +19,8 @@ const (
 	dropReply   = "drop-reply"
 	holdRequest = "hold-request"
 	holdReply   = "hold-reply"
+	// Only for KvScan. A client does not try that again.
+	abort = "abort"
 )
 
 var errDropped = status.Error(codes.Unavailable, "dropped by an injected fault")
@@ -58,6 +60,8 @@ func (f *faults) intercept(
 	switch action {
 	case dropRequest:
 		return nil, errDropped
+	case abort:
+		return &kv.ScanResponse{Pairs: []*kv.KvPair{{Error: &kv.KeyError{Abort: "injected"}}}}, nil
 	case holdRequest:
 		// It runs even if its caller has given up, as a request delayed in the network would.
 		f.hold(released)

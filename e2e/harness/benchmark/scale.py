@@ -42,7 +42,7 @@ class _Fleet:
         return sum(held) == max(16, self.count) and max(held) - min(held) <= 1
 
     def metric(self, name: str) -> list[float]:
-        return [gateway.metric(name) for gateway in self.gateways]
+        return each(lambda gateway: gateway.metric(name), self.gateways, self.count)
 
     def put(self, connections: int, seconds: int) -> tuple[int, int]:
         """Through each gateway. Gives the PUTs, and the store's calls meanwhile."""
@@ -68,8 +68,8 @@ def _measure(fleet: _Fleet, seconds: int) -> None:
         fleet.drain()
         sent, rounds = fleet.metric("pubsub_push_ok"), sum(fleet.metric("bucketbell_delivery_rounds_total"))
         later_puts, later_calls = fleet.put(connections, seconds)
-        shares = [now - earlier for now, earlier in zip(fleet.metric("pubsub_push_ok"), sent, strict=True)]
         rounds = sum(fleet.metric("bucketbell_delivery_rounds_total")) - rounds
+        shares = [now - earlier for now, earlier in zip(fleet.metric("pubsub_push_ok"), sent, strict=True)]
         per_put, events = calls / puts, sum(shares)
         print(
             f"{fleet.count:2} gateways, {connections} at a time through each: {per_put:.1f} calls a PUT; "

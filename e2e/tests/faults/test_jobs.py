@@ -85,7 +85,7 @@ def test_check_shows_a_bar_on_a_terminal_and_goes_on_after_a_crash(tikv, launch,
     user = User.create(gateway)
     user.put(user.bucket(), "key", bytes(140 * KIB)).ok()
     # Only a check scans the parts of uploads.
-    tikv.inject("hold-request", "KvScan", count=1000, key=f"{gateway.flags[3]}\0P")
+    tikv.inject("abort", "KvScan", count=1000, key=f"{gateway.flags[3]}\0P")
     screen, terminal = pty.openpty()
     cleanup.callback(os.close, screen)
     env = environment(gateway.client_env() | {"TERM": "xterm"})

@@ -29,7 +29,7 @@ struct Dispatcher<'a> {
 }
 
 pub async fn run(queues: Arc<Queues>, sender: Arc<Sender>, stop: CancellationToken) {
-    let lookout = (!queues.database.store.is_exclusive()).then(|| Lookout::start(queues.database.clone()));
+    let lookout = (!queues.database.store.is_exclusive()).then(|| Lookout::start(queues.clone()));
     while !stop.is_cancelled() {
         let machine = Machine::new(queues.config.retry, queues.database.entropy.clone(), Instant::now());
         let (sends, lookout) = (JoinSet::new(), lookout.as_ref());

@@ -10,8 +10,9 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::Queues;
 use super::machine::{News, Polling};
-use crate::storage::{Database, Fences};
+use crate::storage::Fences;
 
 const WATERMARK_EVERY: Duration = Duration::from_millis(400);
 /// With many gateways, all together then read the fences a hundred times a second.
@@ -25,9 +26,9 @@ pub struct Lookout {
 }
 
 impl Lookout {
-    pub fn start(database: Arc<Database>) -> Self {
+    pub fn start(queues: Arc<Queues>) -> Self {
         let (news, watermark) = (watch::Sender::new(None), Arc::default());
-        let task = tokio::spawn(keep_watch(database, news.subscribe(), Arc::clone(&watermark)));
+        let task = tokio::spawn(keep_watch(queues, news.subscribe(), Arc::clone(&watermark)));
         Self { news, watermark, _task: AbortOnDropHandle::new(task) }
     }
 
@@ -41,14 +42,12 @@ impl Lookout {
     }
 }
 
-async fn keep_watch(
-    database: Arc<Database>,
-    mut wanted: watch::Receiver<Option<News>>,
-    watermark: Arc<Mutex<Timestamp>>,
-) {
+async fn keep_watch(queues: Arc<Queues>, mut wanted: watch::Receiver<Option<News>>, watermark: Arc<Mutex<Timestamp>>) {
+    let database = &queues.database;
     let (mut last, mut polling) = (Fences::default(), Polling::new(Instant::now()));
     while let Ok(news) = wanted.wait_for(Option::is_some).await.map(|news| *news) {
         let began = Instant::now();
+        queues.metrics.delivery_rounds.inc();
         // After a failure, the loop still looks at everything now and then.
         if let Ok(fences) = async { Fences::read(&database.read().await?).await }.await {
             *watermark.lock() = fences.watermark();
