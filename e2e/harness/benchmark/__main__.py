@@ -1,5 +1,6 @@
 import argparse
 import contextlib
+import signal
 import tempfile
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from harness.gateway import Gateway
 
 
 def main() -> None:
+    # Servers have process groups of their own, so only the teardown stops them.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     known = ["compare", *SCENARIOS]
     parser = argparse.ArgumentParser(prog="e2e/bench/run")
     parser.add_argument("scenarios", nargs="*", help=f"any of {', '.join(known)}; by default compare")

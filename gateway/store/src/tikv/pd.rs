@@ -206,16 +206,25 @@ impl Pd {
     /// Another cluster is taken only if no member of the known one answers.
     async fn search(&self) -> Option<Leader> {
         let (addresses, known) = (self.addresses(), self.cluster_id());
-        let mut leads: FuturesUnordered<_> = addresses.iter().map(|address| self.follow(address)).collect();
+        let (began, follow) = (Instant::now(), async |address, pause| {
+            sleep(pause).await;
+            (address, self.follow(address).await)
+        });
+        let mut leads: FuturesUnordered<_> =
+            addresses.iter().map(|address| follow(address.as_str(), Duration::ZERO)).collect();
         let is_ours = |cluster_id| known.is_none_or(|known| known == cluster_id);
         let (mut causes, mut stranger, mut is_election) = (BTreeSet::new(), None, false);
-        while let Some(lead) = leads.next().await {
+        while let Some((address, lead)) = leads.next().await {
             match lead {
                 Lead::Leader(leader) if is_ours(leader.members.cluster_id()) => return Some(leader),
                 Lead::Leader(leader) => stranger = Some(leader),
                 Lead::Leaderless { cluster_id, cause } => {
                     is_election |= cluster_id.is_none_or(is_ours);
                     causes.insert(cause);
+                    // The election may end while a silent member is still being waited for.
+                    if began.elapsed() < SILENCE {
+                        leads.push(follow(address, RETRY_PAUSE));
+                    }
                 }
                 Lead::Nobody(cause) => _ = causes.insert(cause),
             }

@@ -60,6 +60,10 @@ impl Stores {
         self.all.lock().remove(&id);
     }
 
+    pub fn examine_all(&self) {
+        self.all.lock().values().for_each(Store::examine);
+    }
+
     pub fn any_is_lost(&self) -> bool {
         self.all.lock().values().any(|store| matches!(*store.state.borrow(), State::Lost(_)))
     }

@@ -66,7 +66,11 @@ impl Oracle {
                     self.cluster.now.fetch_max(Timestamp::from_millis(last.physical as u64).0, Ordering::Relaxed);
                     return last;
                 }
-                Err(failure) => pd.on_failure(&leader, &failure),
+                Err(failure) => {
+                    pd.on_failure(&leader, &failure);
+                    // Its machine may have had a store too, which nobody would call before the election has ended.
+                    self.cluster.stores.examine_all();
+                }
             }
         }
     }
