@@ -18,7 +18,7 @@ from harness.kafka_broker import Kafka
 from harness.kerberos import Kdc
 from harness.load import each
 from harness.process import free_port, unique, wait_for
-from harness.tikv import Tikv
+from harness.tikv import NO_DELAY, Tikv
 
 MILLION = 1_000_000
 LONG = 850
@@ -217,7 +217,11 @@ def _calls_during(tikv: Tikv, work: Callable[[], object]) -> Counter[str]:
 
 
 def idle(folder: Path, seconds: int) -> None:
-    with Tikv(folder) as tikv, Gateway(folder / "tikv", "--pd", tikv.address) as shared, Gateway(folder) as embedded:
+    with (
+        Tikv(folder, *NO_DELAY) as tikv,
+        Gateway(folder / "tikv", "--pd", tikv.address) as shared,
+        Gateway(folder) as embedded,
+    ):
         targets = [Target.of(embedded), Target.of(shared)]
         for topics in (0, 1000):
             for target in targets * topics:
@@ -234,6 +238,9 @@ def idle(folder: Path, seconds: int) -> None:
 def tikv(folder: Path, _seconds: int) -> None:
     """Only the counts mean anything: the stand-in's speed says nothing about TiKV's."""
     with Tikv(folder) as store, Gateway(folder, "--pd", store.address, "--deliver", "false") as gateway:
+        with Gateway(folder / "splitter", "--pd", store.address) as splitter:
+            store.wait_for_layout("bucketbell")
+            splitter.process.stop()
         target = Target.of(gateway)
         bucket, objects = _notifying(target, "http://127.0.0.1:1"), 0
         for kind, connections, requests in (("put", 1, 500), ("put", 64, 5000), ("get", 1, 500), ("list", 1, 50)):
