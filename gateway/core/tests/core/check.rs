@@ -115,7 +115,7 @@ async fn a_deep_check_finds_a_changed_byte_in_every_kind_of_body() {
             let mut changed = intact.clone();
             changed[0] ^= 1;
             if reseal {
-                let (owner, end) = (&row[1..row.len().min(17)], changed.len() - 4);
+                let (owner, end) = (if row[0] == b'D' { &row[2..] } else { &row[1..17] }, changed.len() - 4);
                 let crc = crc_fast::crc32_iscsi(&[owner, &[0; 8], &changed[..end]].concat());
                 changed[end..].copy_from_slice(&crc.to_be_bytes());
             }
