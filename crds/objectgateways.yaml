@@ -76,6 +76,46 @@ spec:
                   pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                   type: string
                 type: array
+              backup:
+                description: Backs the store up by schedule.
+                properties:
+                  credentialsRef:
+                    description: >-
+                      A Secret with that store's `AWS_*`, `GOOGLE_*` or `AZURE_*` variables. Changing
+                      it rolls the pods.
+                    properties:
+                      name:
+                        description: The object's name.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                  keep:
+                    description: How many of the newest stay; all if omitted.
+                    format: int64
+                    maximum: 4294967295.0
+                    minimum: 1.0
+                    type: integer
+                  schedule:
+                    description: >-
+                      When, as a cron expression in UTC; `0 3 * * *` if omitted. The first backup is
+                      made at once.
+                    maxLength: 200
+                    minLength: 1
+                    pattern: ^\s*(@[a-z]+|\S+(\s+\S+){4,5})\s*$
+                    type: string
+                  url:
+                    description: "Where they go: `s3://bucket/prefix`, `gs://…` or `az://…`. It holds nothing else."
+                    maxLength: 1024
+                    minLength: 1
+                    pattern: ^(s3|gs|az)://[^/@]+(/.*)?$
+                    type: string
+                required:
+                - url
+                type: object
               blobs:
                 description: >-
                   Where the bytes of larger objects go; if omitted, the embedded store's volume,
@@ -468,6 +508,41 @@ spec:
                     description: What the scheduler reserves.
                     type: object
                 type: object
+              restore:
+                description: >-
+                  Fills the store from a backup whenever a pod finds it empty. Remove it once the
+                  `Restored` condition shows.
+                properties:
+                  credentialsRef:
+                    description: A Secret with that store's variables; `backup.credentialsRef` if omitted.
+                    properties:
+                      name:
+                        description: The object's name.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                  id:
+                    description: The backup; the newest if omitted.
+                    pattern: ^\d{8}-\d{6}-\d{3}$
+                    type: string
+                  takeOverBlobs:
+                    description: >-
+                      Whether to use `blobs` although another store has, such as the one that was
+                      lost; false if omitted. That store then stops for good.
+                    type: boolean
+                  url:
+                    description: Where the backups are.
+                    maxLength: 1024
+                    minLength: 1
+                    pattern: ^(s3|gs|az)://[^/@]+(/.*)?$
+                    type: string
+                required:
+                - url
+                type: object
               service:
                 description: The Service `bucketbell-<name>`, on port 9000.
                 properties:
@@ -652,6 +727,9 @@ spec:
             - fieldPath: .affinity
               message: cannot be combined with external
               rule: "!has(self.external) || !has(self.affinity)"
+            - fieldPath: .backup
+              message: cannot be combined with external
+              rule: "!has(self.external) || !has(self.backup)"
             - fieldPath: .blobs
               message: cannot be combined with external
               rule: "!has(self.external) || !has(self.blobs)"
@@ -709,6 +787,9 @@ spec:
             - fieldPath: .resources
               message: cannot be combined with external
               rule: "!has(self.external) || !has(self.resources)"
+            - fieldPath: .restore
+              message: cannot be combined with external
+              rule: "!has(self.external) || !has(self.restore)"
             - fieldPath: .service
               message: cannot be combined with external
               rule: "!has(self.external) || !has(self.service)"
@@ -738,6 +819,22 @@ spec:
               observedGeneration: -1
             description: The gateway as the operator last saw it.
             properties:
+              backup:
+                description: How the backups of `spec.backup` fare.
+                properties:
+                  dueTime:
+                    description: When the next one is due, or was.
+                    type: string
+                  error:
+                    description: Why that one is failing, or what the last one lacks.
+                    type: string
+                  lastId:
+                    description: The id of the last one that was completed.
+                    type: string
+                  lastSuccessTime:
+                    description: The moment that it shows.
+                    type: string
+                type: object
               conditions:
                 description: "`Ready` always; `Reconciling` while the operator retries; `Stalled` while it awaits an edit."
                 items:

@@ -82,7 +82,7 @@ networkPolicy:
   clients: []
   # The peers that may read metrics. Empty means all pods of the cluster.
   scrapers: []
-  # The gateways' egress rules, besides DNS: for TiKV, remote blobs and topics' endpoints. Empty means no limit.
+  # The gateways' egress rules, besides DNS: for TiKV, remote blobs, backups and topics' endpoints. Empty means no limit.
   egress: []
 
 monitoring:
@@ -100,6 +100,8 @@ monitoring:
     backlogAgeSeconds: 300
     # The share of a disk, besides its reserve, below which it counts as filling up.
     diskFreePercent: 15
+    # How long after its time a scheduled backup may still be unfinished.
+    backupLateSeconds: 7200
     # The labels that your Prometheus selects by.
     labels: {}
   dashboard:

@@ -7,7 +7,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Dialect, NameRef, Progress};
+use crate::{Backup, BackupSummary, Dialect, NameRef, Progress, Restore};
 
 /// With `external`, a gateway that runs elsewhere. Otherwise the operator runs one in its own namespace, where the
 /// Secrets and claims named here must be: on TiKV with `tikv`, else as one pod on the embedded store.
@@ -85,6 +85,10 @@ pub struct ObjectGatewaySpec {
     /// Where the bytes of larger objects go; if omitted, the embedded store's volume, or TiKV. The store records the
     /// choice, and pods that disagree with it do not start.
     pub blobs: Option<Blobs>,
+    /// Backs the store up by schedule.
+    pub backup: Option<Backup>,
+    /// Fills the store from a backup whenever a pod finds it empty. Remove it once the `Restored` condition shows.
+    pub restore: Option<Restore>,
     /// Leaves a store of an earlier release in its format, so that a rollback stays possible; false if omitted.
     pub keep_format: Option<bool>,
     /// Serves HTTPS.
@@ -275,6 +279,9 @@ pub struct ObjectGatewayStatus {
     /// Where `mirrorLimit` leaves things without a mirror; the first hundred.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub unmirrored: Vec<Unmirrored>,
+    /// How the backups of `spec.backup` fare.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<BackupSummary>,
     /// The pods that exist.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub replicas: Option<i32>,

@@ -5,6 +5,7 @@
 #![warn(missing_docs)]
 #![allow(clippy::duplicated_attributes, reason = "two printer columns may have the same type")]
 
+mod backup;
 mod bucket;
 mod common;
 mod gateway;
@@ -12,6 +13,7 @@ mod notification;
 mod schema;
 mod topic;
 
+pub use backup::*;
 pub use bucket::*;
 pub use common::*;
 pub use gateway::*;

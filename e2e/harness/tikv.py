@@ -121,6 +121,9 @@ class Tikv:
     def safepoint(self) -> int:
         return int(self._call("GET", "safepoints")["gc"])
 
+    def service_safepoints(self) -> list[str]:
+        return list(self._call("GET", "safepoints")["services"])
+
     def collect_up_to_now(self) -> None:
         """As a careless collector would."""
         self._call("POST", "collect")

@@ -1,14 +1,19 @@
 """The manual's commands work as they are written, and its links lead somewhere."""
 
+import itertools
 import os
+import time
 
 import pytest
 
 from harness.kube_cluster import start_cluster
 from harness.kube_release import Release
+from harness.load import acknowledged, repeating
 from harness.manual import Terminal, anchors, links, steps
 from harness.process import network_namespace, run, unique
+from harness.tikv import NO_DELAY, Tikv
 from harness.tools import REPOSITORY, gateway_binary
+from harness.user import User
 
 DOCS = REPOSITORY / "docs"
 PAGES = [REPOSITORY / "README.md", *sorted(DOCS.rglob("*.md"))]
@@ -36,6 +41,34 @@ def test_the_tutorial_and_the_pages_that_go_on_from_it(own_loopback, tmp_path):
         for step in [*tutorial, *steps(DOCS / "events.md"), *steps(DOCS / "access.md"), clean_up]:
             terminal.follow(step)
     assert not (tmp_path / "bucketbell-data").exists()
+
+
+def test_backing_up_and_the_move_under_load(own_loopback, tmp_path, launch, cleanup):
+    old = launch(port=9000)
+    cleanup.enter_context(Tikv(tmp_path, *NO_DELAY, port=2379))
+    user, numbers, written = User.create(old), itertools.count(), []
+    bucket = user.bucket()
+    user.put(bucket, "read", bytes(300_000)).ok()
+
+    def write_and_read(_):
+        key = f"{next(numbers)}"
+        if acknowledged(lambda: user.put(bucket, key)):
+            written.append(key)
+        user.get(bucket, "read").ok()
+        time.sleep(0.02)
+
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/bucketbell").symlink_to(gateway_binary())
+    with Terminal(tmp_path, old.client_env() | {"PATH": f"{tmp_path}/bin:{os.environ['PATH']}"}) as terminal:
+        with repeating(write_and_read, 2):
+            for step in steps(DOCS / "backup.md"):
+                terminal.follow(step)
+        new = user.s3_with("http://127.0.0.1:9100")
+        pages = new.get_paginator("list_objects_v2").paginate(Bucket=bucket)
+        assert written
+        assert {entry["Key"] for page in pages for entry in page["Contents"]} == {*written, "read"}
+        assert new.get_object(Bucket=bucket, Key="read")["Body"].read() == bytes(300_000)
+        new.put_object(Bucket=bucket, Key="new", Body=b"")
 
 
 @pytest.mark.full

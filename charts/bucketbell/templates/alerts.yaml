@@ -23,7 +23,7 @@ spec:
           annotations:
             summary: {{`"Topic {{ $labels.tenant }}/{{ $labels.topic }} has dead letters to replay or purge"`}}
         {{- /* The operator's polling would hide clients' failures. A connection that got no reply counts as a failed request. */}}
-        {{- $ofClients := `operation!~"WatchChanges|Get(Info|Store|User|Bucket|Topic|TopicStats)|(Apply|Adopt)(Bucket|Topic|Rule)"` }}
+        {{- $ofClients := `operation!~"WatchChanges|Get(Info|Store|BackupStatus|User|Bucket|Topic|TopicStats)|(Apply|Adopt)(Bucket|Topic|Rule)"` }}
         {{- $dropped := `rate(bucketbell_connections_dropped_total[5m])` }}
         - alert: BucketbellRequestsFailing
           expr: >-
@@ -60,6 +60,20 @@ spec:
           labels: {severity: warning}
           annotations:
             summary: {{`"A {{ $labels.kind }} job of gateway {{ $labels.bucketbell_io_gateway }} keeps failing: see bucketbell job list"`}}
+        - alert: BucketbellBackupLate
+          expr: >-
+            time() - max by (bucketbell_io_gateway) (bucketbell_backup_due_timestamp_seconds)
+            > {{ int64 (dig "backupLateSeconds" 7200 .Values.monitoring.alerts) }}
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: {{`"The scheduled backup of gateway {{ $labels.bucketbell_io_gateway }} is overdue: see its status.backup"`}}
+        - alert: BucketbellBackupIncomplete
+          expr: max by (bucketbell_io_gateway) (bucketbell_backup_missing_bodies) > 0
+          for: 1m
+          labels: {severity: critical}
+          annotations:
+            summary: {{`"The last backup of gateway {{ $labels.bucketbell_io_gateway }} found objects lost: see bucketbell check --deep"`}}
         - alert: BucketbellGatewayNotReady
           expr: max(bucketbell_operator_resources{kind="ObjectGateway", ready="false"}) > 0
           for: 10m

@@ -45,6 +45,8 @@ pub fn constrain(root: &mut Node) {
         "embedded.claimName",
         "blobs.claimName",
         "blobs.credentialsRef.name",
+        "backup.credentialsRef.name",
+        "restore.credentialsRef.name",
         "tls.secretRef.name",
         "tls.caBundleRef.name",
         "notifications.caSecretRef.name",
@@ -88,8 +90,13 @@ fn storage(spec: &mut Node) {
         "!has(self.claimName) || !has(self.size) && !has(self.storageClassName)",
         "cannot be combined with size or storageClassName",
     );
+    for url in ["blobs.url", "backup.url", "restore.url"] {
+        spec.at(url).length(1, 1024).pattern("^(s3|gs|az)://[^/@]+(/.*)?$");
+    }
+    spec.at("backup.schedule").length(1, 200).pattern(r"^\s*(@[a-z]+|\S+(\s+\S+){4,5})\s*$");
+    spec.at("backup.keep").minimum(1.0);
+    spec.at("restore.id").pattern(r"^\d{8}-\d{6}-\d{3}$");
     let mut blobs = spec.at("blobs");
-    blobs.at("url").length(1, 1024).pattern("^(s3|gs|az)://[^/@]+(/.*)?$");
     blobs.at("store").rule("self", "must be true or omitted");
     blobs
         .rule(

@@ -9,6 +9,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from harness.benchmark.compare import store
+from harness.benchmark.moving import backup, imports
 from harness.benchmark.scale import scale
 from harness.benchmark.target import KIB, MIB, Figures, Target, summary
 from harness.certificates import Authority
@@ -254,5 +255,6 @@ def tikv(folder: Path, _seconds: int) -> None:
 
 
 SCENARIOS = {
-    scenario.__name__: scenario for scenario in (events, backlog, growth, sweep, space, tls, huge, idle, tikv, scale)
+    scenario.__name__: scenario
+    for scenario in (events, backlog, growth, sweep, space, tls, huge, idle, tikv, scale, backup, imports)
 }

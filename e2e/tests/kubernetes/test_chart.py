@@ -131,7 +131,7 @@ def test_prometheus_fires_the_alerts(helm, tools, tmp_path):
     run(tools / "promtool", "test", "rules", tmp_path / "suite.yaml")
 
 
-def test_the_error_alert_is_about_clients(helm, tools, tmp_path):
+def test_the_alerts_about_clients_and_backups(helm, tools, tmp_path):
     rules = rendered(helm, EVERYTHING)["PrometheusRule", "bucketbell"]["spec"]
     (tmp_path / "alerts.yaml").write_text(yaml.safe_dump(rules))
 
@@ -146,11 +146,16 @@ def test_the_error_alert_is_about_clients(helm, tools, tmp_path):
         return f'bucketbell_requests_total{{operation="{operation}",status="{status}"}}', f"0+{rate}x15"
 
     served, half = requests("PutObject", 200, 10), "Gateway a fails 50% of its requests"
+    late = "The scheduled backup of gateway a is overdue: see its status.backup"
+    lost = "The last backup of gateway a found objects lost: see bucketbell check --deep"
     cases = [
         case("RequestsFailing", half, served, requests("PutObject", 503, 10), requests("GetTopicStats", 200, 9000)),
         case("RequestsFailing", half, served, ("bucketbell_connections_dropped_total{}", "0+10x15")),
         case("RequestsFailing", None, served, requests("WatchChanges", 503, 10)),
         case("GatewayDown", "No pod of gateway a takes connections", ("up{}", "0x15")),
+        case("BackupLate", late, ("bucketbell_backup_due_timestamp_seconds{}", "-7000x15")),
+        case("BackupLate", None, ("bucketbell_backup_due_timestamp_seconds{}", "0x15")),
+        case("BackupIncomplete", lost, ("bucketbell_backup_missing_bodies{}", "1x15")),
         case("GatewayDown", None, ('up{pod="1"}', "0x15"), ('up{pod="2"}', "1x15")),
     ]
     (tmp_path / "suite.yaml").write_text(yaml.safe_dump({"rule_files": ["alerts.yaml"], "tests": cases}))

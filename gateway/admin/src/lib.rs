@@ -4,6 +4,7 @@ mod buckets;
 mod client;
 mod jobs;
 mod system;
+mod tasks;
 mod topics;
 mod users;
 
@@ -14,6 +15,7 @@ pub use jobs::*;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 pub use system::*;
+pub use tasks::*;
 pub use topics::*;
 pub use users::*;
 
@@ -76,6 +78,12 @@ calls! {
     ReleaseRules -> ();
     AdoptBucket -> Applied<BucketInfo>;
     AdoptTopic -> Applied<TopicInfo>;
+    StartTask -> settings::TaskStatus;
+    AwaitTask -> settings::TaskStatus;
+    CancelTask -> ();
+    ListBackups -> Vec<settings::BackupInfo>;
+    GetBackupStatus -> settings::BackupStatus;
+    SetWrites -> ();
 }
 
 /// Part of a listing.

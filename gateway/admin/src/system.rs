@@ -16,13 +16,18 @@ pub struct GatewayInfo {
 #[serde(deny_unknown_fields)]
 pub struct GetStore {}
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct StoreInfo {
     /// Drawn when the store is first used, and the same through every gateway.
     pub id: String,
     pub format: u32,
     /// Old versions, delete markers and uploaded parts count.
     pub holds_objects: bool,
+    #[serde(default)]
+    pub writes_paused: bool,
+    /// The id of the backup that it was filled from.
+    #[serde(default)]
+    pub restored_from: Option<String>,
 }
 
 /// Waits for changes to buckets (their rules included) and topics, made through any gateway.

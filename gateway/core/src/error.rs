@@ -25,14 +25,14 @@ macro_rules! codes {
 codes! {
     AccessControlListNotSupported, AccessDenied, AccessForbidden, AdoptionRefused,
     AuthorizationHeaderMalformed, AuthorizationQueryParametersError,
-    BadDigest, BucketAlreadyExists, BucketAlreadyOwnedByYou, BucketNotEmpty, ClaimConflict,
+    BackupDamaged, BadDigest, BucketAlreadyExists, BucketAlreadyOwnedByYou, BucketNotEmpty, ClaimConflict,
     EmailExists, EntityTooLarge, EntityTooSmall,
     IllegalLocationConstraintException, IncompleteBody, InsufficientCapacity, InternalError, InvalidAccessKeyId,
     InvalidArgument, InvalidBucketAclWithObjectOwnership, InvalidBucketName, InvalidBucketState, InvalidDigest,
     InvalidLocationConstraint, InvalidPart, InvalidPartOrder, InvalidPolicyDocument, InvalidRange, InvalidRequest,
     InvalidRetentionPeriod, InvalidStorageClass, InvalidTag, InvalidTenantName, InvalidURI, KeyExists,
     KeyTooLongError, MalformedACLError, MalformedPOSTRequest, MalformedPolicy, MalformedXML,
-    MaxMessageLengthExceeded, MetadataTooLarge, MethodNotAllowed, MissingContentLength, NoSuchBucket,
+    MaxMessageLengthExceeded, MetadataTooLarge, MethodNotAllowed, MissingContentLength, NoSuchBackup, NoSuchBucket,
     NoSuchBucketPolicy, NoSuchCORSConfiguration, NoSuchJob, NoSuchKey, NoSuchLifecycleConfiguration,
     NoSuchObjectLockConfiguration, NoSuchPublicAccessBlockConfiguration, NoSuchTagSet, NoSuchTopic, NoSuchUpload,
     NoSuchUser, NoSuchVersion, NotImplemented, ObjectLockConfigurationNotFoundError, ObjectNotAppendable,
@@ -70,11 +70,12 @@ pub enum Detail {
     QueueFull,
     /// A part of the metadata store is overloaded, or has no leader.
     StoreBusy,
+    WritesPaused,
     /// The request would pass over HTTPS.
     Cleartext,
     /// The header whose condition failed.
     Condition(&'static str),
-    /// The error is about the source of a copy.
+    /// The error is about the source of a copy or an import.
     CopySource,
     Part(u16),
     SmallPart {
@@ -87,6 +88,12 @@ pub enum Detail {
 impl Error {
     pub fn with(self, detail: Detail) -> Self {
         Self { detail: Some(detail), ..self }
+    }
+
+    /// Whether the same call may succeed in a moment.
+    pub(crate) fn is_passing(&self) -> bool {
+        matches!(self.code, Code::ServiceUnavailable | Code::SlowDown | Code::RequestTimeout)
+            && self.detail != Some(Detail::WritesPaused)
     }
 }
 

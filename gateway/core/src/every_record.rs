@@ -1,7 +1,7 @@
 //! The entry point for fuzzing what is stored.
 
 use crate::model::*;
-use crate::storage::{Fence, keys};
+use crate::storage::{Fence, Format, keys};
 use crate::{delivery, feed, roster, work};
 
 /// Reads bytes as each kind of stored key and value. It must not panic.
@@ -11,7 +11,8 @@ pub fn decode_as_every_record(bytes: &[u8]) {
         ($($record:ty),*) => { $(let _ = <$record>::decode(bytes);)* };
     }
     decode!(User, AccessKey, Version, Summary, Overview, Manifest, Upload, Part, Event, Fence);
-    decode!(PartsManifest, crate::blobs::Shared);
+    decode!(PartsManifest, crate::blobs::Shared, crate::blobs::Hold, crate::objects::Imported, Format);
+    crate::backup::read_as_every_file(bytes);
     decode!(work::Order, work::Progress, roster::Presence, feed::Changed);
     decode!(delivery::ParkedKey, delivery::DeadLetter, delivery::Counts, delivery::Lease, delivery::FullFlag);
     let _ = Bucket::decode(bytes).map(|bucket| bucket.parsed_policy().map(drop));

@@ -6,7 +6,7 @@ use bucketbell_store::{Purpose, Store};
 
 use crate::blobs::{BlobLocation, BlobStore, Marking};
 use crate::entropy::Entropy;
-use crate::storage::{Database, FORMAT_VERSION, Format, Scope, Txn, keys, unless_full};
+use crate::storage::{Database, FORMAT_VERSION, Format, Scope, Stage, Txn, keys, unless_full};
 use crate::{Result, ensure};
 
 /// A look at a store before it is served, which adds nothing to it. The default is that of an empty one.
@@ -17,6 +17,7 @@ impl Inspection {
     pub async fn of(store: Arc<dyn Store>) -> Result<Self> {
         let database = Arc::new(Database::new(store, Arc::new(Entropy::new(None))));
         let format = Format::find(&database.read().await?).await?;
+        format.iter().try_for_each(check_is_filled)?;
         Ok(Self(format.map(|format| (database, format))))
     }
 
@@ -35,6 +36,17 @@ impl Inspection {
     }
 }
 
+fn check_is_filled(format: &Format) -> Result<()> {
+    let Some(restored) = &format.restored else { return Ok(()) };
+    ensure!(
+        restored.stage != Stage::Filling,
+        InvalidArgument,
+        "the restore of the backup {} into this store has not finished: run `bucketbell restore` again",
+        restored.backup
+    );
+    Ok(())
+}
+
 fn marking_of(format: &Format) -> Marking {
     match (format.blobs_marked, format.marker_seen) {
         (false, _) => Marking::New,
@@ -44,7 +56,7 @@ fn marking_of(format: &Format) -> Marking {
 }
 
 /// Refuses a place of blobs that is not this store's.
-async fn bind(format: &Format, blobs: &dyn BlobStore) -> Result<Marking> {
+pub async fn bind(format: &Format, blobs: &dyn BlobStore) -> Result<Marking> {
     ensure!(
         format.blobs == blobs.describe(),
         InvalidArgument,
@@ -52,11 +64,11 @@ async fn bind(format: &Format, blobs: &dyn BlobStore) -> Result<Marking> {
         format.blobs,
         blobs.describe()
     );
-    blobs.bind(&format.id, marking_of(format)).await
+    blobs.bind(format.marker(), marking_of(format)).await
 }
 
-/// Records the format in an empty store, and refuses a store that this gateway would misread. Gives the store's id.
-pub async fn open_format(database: &Database, blobs: &dyn BlobStore) -> Result<String> {
+/// Records the format in an empty store, and refuses a store that this gateway would misread.
+pub async fn open_format(database: &Database, blobs: &dyn BlobStore) -> Result<Format> {
     let row = &keys::format();
     let fresh = &Format {
         version: FORMAT_VERSION,
@@ -65,6 +77,8 @@ pub async fn open_format(database: &Database, blobs: &dyn BlobStore) -> Result<S
         blobs_marked: false,
         marker_seen: false,
         retagging: false,
+        marker: None,
+        restored: None,
     };
     let create = |txn: Txn| async move {
         match txn.get(row).await? {
@@ -76,7 +90,11 @@ pub async fn open_format(database: &Database, blobs: &dyn BlobStore) -> Result<S
         Some(format) => format,
         None => database.write(Scope::of(row.clone()), create).await?,
     };
+    check_is_filled(&format)?;
     let marking = bind(&format, blobs).await?;
+    if format.stage() == Stage::Filled {
+        database.write(Scope::of(row.clone()), note_served).await?;
+    }
     if marking != marking_of(&format) {
         let note = |txn: Txn| async move {
             let stored = Format::read(&txn).await?;
@@ -84,9 +102,18 @@ pub async fn open_format(database: &Database, blobs: &dyn BlobStore) -> Result<S
             txn.set_purpose(Purpose::Upkeep);
             txn.put(row.clone(), &Format { blobs_marked: true, marker_seen, ..stored })
         };
-        unless_full(database.write(Scope::of(row.clone()), note).await)?;
+        unless_full(database.write(Scope::of(row.clone()).despite_pause(), note).await)?;
     }
-    Ok(format.id)
+    Ok(Format { marker_seen: format.marker_seen || marking == Marking::Marked, ..format })
+}
+
+/// It conflicts with a restore that begins to catch up just now.
+async fn note_served(txn: Txn) -> Result<()> {
+    let mut format = Format::read(&txn).await?;
+    check_is_filled(&format)?;
+    format.restored.iter_mut().for_each(|restored| restored.stage = Stage::Served);
+    txn.set_purpose(Purpose::Upkeep);
+    txn.put(keys::format(), &format)
 }
 
 /// The id that the store shows now. It differs once another cluster, or a wiped one, answers at PD's address.

@@ -48,8 +48,10 @@ pub mod buckets;
 pub mod objects;
 
 // What jobs do.
+pub mod backup;
 mod check;
 mod expiry;
+pub mod import;
 mod purge;
 mod upgrade;
 
@@ -63,6 +65,9 @@ pub mod jobs;
 mod every_record;
 mod identity;
 
+// Filling one.
+pub mod restore;
+
 // The public face.
 mod node;
 
@@ -73,3 +78,4 @@ pub use every_record::decode_as_every_record;
 pub use identity::Inspection;
 pub use node::{Background, Named, Node};
 pub use paging::Page;
+pub use work::Meter;

@@ -99,7 +99,7 @@ impl Users {
             }
             Ok(key.clone())
         };
-        self.database.write(Scope::of(keys::user(&identity.id)), set).await
+        self.database.write(Scope::of(keys::user(&identity.id)).despite_pause(), set).await
     }
 
     pub async fn create_user(&self, identity: Owner, email: &str, key: NewKey) -> Result<User> {

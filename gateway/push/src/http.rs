@@ -21,13 +21,13 @@ use crate::resolver::Resolver;
 use crate::{PushConfig, describe, trust};
 
 /// Under the five seconds after which common servers close an idle connection.
-const KEEP_ALIVE: Duration = Duration::from_secs(4);
+pub const KEEP_ALIVE: Duration = Duration::from_secs(4);
 const MAX_REPLY_BYTES: usize = 64 << 10;
 const REPLY_TIMEOUT: Duration = Duration::from_secs(1);
 /// What the CloudEvents HTTP binding encodes, besides all that is not ASCII.
 const CLOUDEVENT_ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
 
-type HttpClient = Client<HttpsConnector<Connector>, Full<Bytes>>;
+pub type HttpClient = Client<HttpsConnector<Connector>, Full<Bytes>>;
 
 pub struct Webhook {
     client: HttpClient,

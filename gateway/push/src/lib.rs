@@ -2,6 +2,7 @@
 
 mod amqp;
 mod connector;
+mod fetch;
 mod guard;
 mod http;
 mod kafka;
@@ -19,6 +20,7 @@ use async_trait::async_trait;
 use bucketbell_core::delivery::{Message, SendError, Transport};
 use bucketbell_core::model::UserId;
 use bucketbell_core::topics::{Endpoint, Protocol};
+pub use fetch::Fetcher;
 pub use guard::Guard;
 pub use kafka::Kerberos;
 pub use trust::crypto_provider;

@@ -9,6 +9,7 @@ mod lifecycle;
 mod patch;
 mod rule;
 mod secret;
+mod task;
 
 pub use bucket::*;
 pub use claim::*;
@@ -16,3 +17,4 @@ pub use lifecycle::*;
 pub use patch::*;
 pub use rule::*;
 pub use secret::*;
+pub use task::*;

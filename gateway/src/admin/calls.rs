@@ -1,6 +1,7 @@
 //! Turns a function from a call to its reply into a route.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::State;
 use axum::response::IntoResponse;
@@ -15,6 +16,10 @@ use crate::gateway::Gateway;
 use crate::http::json;
 
 pub type Routes = Router<Arc<Gateway>>;
+
+pub fn bounded_wait(seconds: u64) -> Duration {
+    Duration::from_secs(seconds.min(20))
+}
 
 pub trait RoutesExt {
     /// The type of the handler's second argument gives the path, and the type of its reply.

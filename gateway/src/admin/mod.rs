@@ -3,6 +3,7 @@
 mod buckets;
 mod calls;
 mod system;
+mod tasks;
 mod topics;
 mod users;
 mod views;
@@ -31,7 +32,11 @@ pub struct AdminApi {
 
 impl AdminApi {
     pub fn new(gateway: Arc<Gateway>) -> Self {
-        let routes = system::routes().merge(users::routes()).merge(buckets::routes()).merge(topics::routes());
+        let routes = system::routes()
+            .merge(users::routes())
+            .merge(buckets::routes())
+            .merge(topics::routes())
+            .merge(tasks::routes());
         Self { routes: routes.fallback(no_such_call).with_state(gateway.clone()), gateway }
     }
 

@@ -7,11 +7,9 @@ use bucketbell_admin::*;
 use bucketbell_core::Result;
 use bucketbell_core::blobs::CheckOptions;
 
-use super::calls::{Routes, RoutesExt};
+use super::calls::{Routes, RoutesExt, bounded_wait};
 use super::views;
 use crate::gateway::Gateway;
-
-const MAX_WAIT_SECONDS: u64 = 20;
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -40,12 +38,14 @@ async fn get_store(gateway: Arc<Gateway>, _: GetStore) -> Result<StoreInfo> {
         id: node.store_id().into(),
         format: node.format_version().await?,
         holds_objects: node.holds_objects().await?,
+        writes_paused: node.are_writes_paused().await?,
+        restored_from: node.restored_from().map(Into::into),
     })
 }
 
 async fn watch_changes(gateway: Arc<Gateway>, call: WatchChanges) -> Result<Changes> {
     let cursor = call.cursor.and_then(|text| text.parse().ok());
-    let waiting = gateway.node.changes(cursor, Duration::from_secs(call.wait_seconds.min(MAX_WAIT_SECONDS)));
+    let waiting = gateway.node.changes(cursor, bounded_wait(call.wait_seconds));
     let page = match gateway.stopping.run_until_cancelled(waiting).await {
         Some(page) => page,
         // A long wait must not hold up the shutdown; a short one keeps the caller from spinning.
@@ -64,7 +64,7 @@ async fn start_check(gateway: Arc<Gateway>, call: StartCheck) -> Result<CheckPro
 }
 
 async fn await_check(gateway: Arc<Gateway>, call: AwaitCheck) -> Result<CheckProgress> {
-    let wait = Duration::from_secs(call.wait_seconds.min(MAX_WAIT_SECONDS));
+    let wait = bounded_wait(call.wait_seconds);
     gateway.node.await_check(&call.id, wait).await.map(views::check)
 }
 

@@ -1,18 +1,15 @@
 //! The commands that call a running gateway's admin API.
 
-use std::time::Duration;
-
-use anyhow::Context;
 use bucketbell_admin::settings::Secret;
 use bucketbell_admin::*;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
+use super::client::connect;
+use super::import::{self, ImportFlags};
 use super::jobs::{self, CheckFlags, JobCommand, JobId};
-use super::{say, shapes};
-
-/// `topic replay` takes as long as the queue is large.
-const PATIENCE: Duration = Duration::from_secs(24 * 60 * 60);
+use super::names::{TopicName, TopicOwner, TopicParts, UserName, UserParts};
+use super::{say, shapes, tasks};
 
 #[derive(Debug)]
 pub struct NotFound(&'static str);
@@ -47,21 +44,25 @@ pub enum AdminCommand {
     /// Inspect the metadata store
     #[command(subcommand)]
     Store(StoreCommand),
+    /// Copy a bucket from another S3 store, with its history. Reads BUCKETBELL_SOURCE_ACCESS_KEY and BUCKETBELL_SOURCE_SECRET_KEY
+    Import(ImportFlags),
+    /// Pause or resume writes on every gateway
+    #[command(subcommand)]
+    Writes(WritesCommand),
+}
+
+#[derive(Subcommand)]
+pub enum WritesCommand {
+    /// Answer every write with 503, also after a restart. Reads, deliveries and backups go on
+    Pause,
+    /// Take writes again
+    Resume,
 }
 
 #[derive(Subcommand)]
 pub enum StoreCommand {
-    /// Show the store's id and format, and whether it holds objects
+    /// Show the store's id and format, whether it holds objects, and whether writes are paused
     Info,
-}
-
-#[derive(Args)]
-pub struct UserName {
-    /// The user's id; TENANT$UID names the tenant too
-    #[arg(long, env = "BUCKETBELL_UID")]
-    uid: String,
-    #[arg(long, env = "BUCKETBELL_TENANT", default_value = "")]
-    tenant: String,
 }
 
 #[derive(Args)]
@@ -72,23 +73,6 @@ pub struct KeyPair {
     /// Generated if absent
     #[arg(long, env = "BUCKETBELL_SECRET_KEY", hide_env_values = true, alias = "secret")]
     secret_key: Option<String>,
-}
-
-#[derive(Args)]
-pub struct TopicName {
-    #[arg(long, env = "BUCKETBELL_TOPIC")]
-    topic: String,
-    #[command(flatten)]
-    owner: TopicOwner,
-}
-
-#[derive(Args)]
-pub struct TopicOwner {
-    #[arg(long, env = "BUCKETBELL_TENANT")]
-    tenant: Option<String>,
-    /// Lists only this user's topics; TENANT$UID names the tenant too
-    #[arg(long, env = "BUCKETBELL_UID")]
-    uid: Option<String>,
 }
 
 #[derive(Args)]
@@ -208,49 +192,6 @@ pub enum RuleCommand {
     },
 }
 
-/// A user, once a `TENANT$UID` has been taken apart.
-struct UserParts {
-    tenant: String,
-    uid: String,
-}
-
-struct TopicParts {
-    tenant: String,
-    name: String,
-}
-
-impl UserName {
-    fn split(self) -> UserParts {
-        match self.uid.split_once('$') {
-            Some((tenant, uid)) if self.tenant.is_empty() || self.tenant == tenant => {
-                UserParts { tenant: tenant.to_owned(), uid: uid.to_owned() }
-            }
-            _ => UserParts { tenant: self.tenant, uid: self.uid },
-        }
-    }
-}
-
-impl TopicOwner {
-    fn split(self) -> UserParts {
-        UserName { uid: self.uid.unwrap_or_default(), tenant: self.tenant.unwrap_or_default() }.split()
-    }
-}
-
-impl TopicName {
-    fn split(self) -> TopicParts {
-        TopicParts { tenant: self.owner.split().tenant, name: self.topic }
-    }
-}
-
-fn connect() -> anyhow::Result<Client> {
-    let variable = |name: &str| std::env::var(name).ok().filter(|text| !text.is_empty());
-    let required = |name: &str| variable(name).with_context(|| format!("set {name} to the gateway's root key"));
-    let endpoint = variable("AWS_ENDPOINT_URL").unwrap_or_else(|| "http://127.0.0.1:9000".into());
-    let ca = variable("AWS_CA_BUNDLE").map(std::fs::read).transpose().context("cannot read AWS_CA_BUNDLE")?;
-    let (access_key, secret) = (required("AWS_ACCESS_KEY_ID")?, Secret::from(required("AWS_SECRET_ACCESS_KEY")?));
-    Ok(Client::new(&endpoint, &access_key, &secret, ca.as_deref())?.with_timeout(PATIENCE))
-}
-
 async fn all_pages<T, C: Call<Reply = Page<T>>>(
     client: &Client,
     call: impl Fn(Option<String>) -> C,
@@ -275,6 +216,14 @@ pub async fn run(command: AdminCommand) -> anyhow::Result<()> {
         AdminCommand::Notification(command) => rule(client, command).await?,
         AdminCommand::Store(StoreCommand::Info) => json!(client.call(&GetStore {}).await?),
         AdminCommand::Check(flags) => return jobs::check(client, flags).await,
+        AdminCommand::Import(flags) => return import::run(client, flags).await,
+        AdminCommand::Writes(command) => {
+            json!(client.call(&SetWrites { paused: matches!(command, WritesCommand::Pause) }).await?)
+        }
+        AdminCommand::Job(JobCommand::Wait(job)) if job.is_task() => return tasks::wait(client, job.id).await,
+        AdminCommand::Job(JobCommand::Cancel(job)) if job.is_task() => {
+            json!(client.call(&CancelTask { id: job.id }).await?)
+        }
         AdminCommand::Job(JobCommand::Wait(JobId { id })) => return jobs::wait(client, id).await.map(drop),
         AdminCommand::Job(JobCommand::Cancel(JobId { id })) => json!(client.call(&CancelCheck { id }).await?),
         AdminCommand::Job(JobCommand::List) => json!(all_pages(client, |marker| ListJobs { marker }).await?),

@@ -2,6 +2,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use bucketbell_core::backup::{Schedule, Times};
 use bucketbell_core::blobs::BlobLocation;
 use bucketbell_core::{Config, Dialect, RetryPolicy};
 use bucketbell_push::{Guard, Kerberos, PushConfig};
@@ -14,9 +15,6 @@ use crate::api::Api;
 
 #[derive(Args)]
 pub struct ServeFlags {
-    /// Holds the embedded store, the blobs and generated root keys
-    #[arg(long, env = "BUCKETBELL_DATA_DIR", default_value = "bucketbell-data", value_name = "DIR")]
-    pub data_dir: PathBuf,
     /// Where S3, topics and the admin API are served
     #[arg(long, env = "BUCKETBELL_LISTEN", default_value = "127.0.0.1:9000", value_name = "ADDR")]
     pub listen: SocketAddr,
@@ -57,7 +55,11 @@ pub struct ServeFlags {
     #[arg(long, env = "BUCKETBELL_SHUTDOWN_DELAY_SECONDS", default_value_t = 0, value_name = "N")]
     pub shutdown_delay_seconds: u32,
     #[command(flatten)]
-    pub storage: StorageFlags,
+    pub store: StoreFlags,
+    #[command(flatten)]
+    storage: StorageFlags,
+    #[command(flatten)]
+    backups: BackupFlags,
     #[command(flatten)]
     events: EventFlags,
     #[command(flatten)]
@@ -92,24 +94,73 @@ impl ClusterFlags {
 
 #[derive(Args)]
 #[command(next_help_heading = "Storage")]
-pub struct StorageFlags {
+pub struct StoreFlags {
+    /// Holds the embedded store, the blobs and generated root keys
+    #[arg(long, env = "BUCKETBELL_DATA_DIR", default_value = "bucketbell-data", value_name = "DIR")]
+    pub data_dir: PathBuf,
     #[command(flatten)]
     cluster: ClusterFlags,
     /// Keeps this store's keys apart from others in the cluster
     #[arg(long, env = "BUCKETBELL_PD_PREFIX", default_value = "bucketbell", value_parser = plain_name, value_name = "NAME")]
     pd_prefix: String,
-    /// Advance the whole cluster's GC safepoint; set false where TiDB or others share it
-    #[arg(long, env = "BUCKETBELL_TIKV_GC", default_value_t = true, action = ArgAction::Set, value_name = "BOOL")]
-    tikv_gc: bool,
     /// Where object bytes go: a directory, `store`, or an s3://, gs:// or az:// URL [default: DATA_DIR/blobs, or store with --pd]
     #[arg(long, env = "BUCKETBELL_BLOBS", hide_env_values = true, value_name = "PLACE")]
     blobs: Option<BlobLocation>,
+    /// Use only the store with this id, and never an empty one; `bucketbell store info` shows it
+    #[arg(long, env = "BUCKETBELL_STORE_ID", value_name = "ID")]
+    store_id: Option<String>,
+}
+
+impl StoreFlags {
+    pub fn tikv(&self) -> Option<TikvConfig> {
+        self.cluster.tikv(&self.pd_prefix)
+    }
+
+    pub fn store_id(&self) -> Option<&str> {
+        self.store_id.as_deref().map(str::trim).filter(|id| !id.is_empty())
+    }
+
+    pub fn blobs(&self) -> BlobLocation {
+        let default = || {
+            if self.tikv().is_some() {
+                BlobLocation::Store
+            } else {
+                BlobLocation::Directory(self.data_dir.join("blobs"))
+            }
+        };
+        self.blobs.clone().unwrap_or_else(default)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Backups")]
+struct BackupFlags {
+    /// Back up by schedule to this directory, or s3://, gs:// or az:// URL
+    #[arg(long, env = "BUCKETBELL_BACKUP_TO", hide_env_values = true, value_name = "PLACE")]
+    backup_to: Option<String>,
+    /// When, as a cron expression in UTC. The first backup is made at once
+    #[arg(
+        long,
+        env = "BUCKETBELL_BACKUP_SCHEDULE",
+        default_value = "0 3 * * *",
+        requires = "backup_to",
+        value_name = "CRON"
+    )]
+    backup_schedule: Times,
+    /// How many of the newest backups stay [default: all]
+    #[arg(long, env = "BUCKETBELL_BACKUP_KEEP", requires = "backup_to", value_parser = value_parser!(u32).range(1..), value_name = "N")]
+    backup_keep: Option<u32>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Storage")]
+struct StorageFlags {
+    /// Advance the whole cluster's GC safepoint; set false where TiDB or others share it
+    #[arg(long, env = "BUCKETBELL_TIKV_GC", default_value_t = true, action = ArgAction::Set, value_name = "BOOL")]
+    tikv_gc: bool,
     /// How long a replaced object's bytes stay for downloads in progress
     #[arg(long, env = "BUCKETBELL_BLOB_GRACE_SECONDS", default_value_t = 3600, value_name = "N")]
     blob_grace_seconds: u32,
-    /// Serve only the store with this id, and never an empty one; `bucketbell store info` shows it
-    #[arg(long, env = "BUCKETBELL_STORE_ID", value_name = "ID")]
-    store_id: Option<String>,
     /// Leave an older store in its format, so that a rollback stays possible
     #[arg(long, env = "BUCKETBELL_KEEP_FORMAT", value_parser = BoolishValueParser::new())]
     keep_format: bool,
@@ -180,6 +231,14 @@ pub fn seconds(count: u32) -> Duration {
     Duration::from_secs(count.into())
 }
 
+/// A gateway has another working directory than the command that names a place to it.
+pub fn absolute_place(text: &str) -> anyhow::Result<String> {
+    if text.contains("://") || text.is_empty() {
+        return Ok(text.to_owned());
+    }
+    Ok(std::path::absolute(text)?.to_string_lossy().into_owned())
+}
+
 /// Empty for a stray comma, or a variable that is set to nothing.
 fn bucket_name(text: &str) -> Result<String, String> {
     let name = bucketbell_core::model::Name::new("", text.trim());
@@ -235,27 +294,22 @@ impl ServeFlags {
         }
     }
 
-    pub fn tikv(&self) -> Option<TikvConfig> {
-        self.storage.cluster.tikv(&self.storage.pd_prefix)
-    }
-
-    pub fn store_id(&self) -> Option<&str> {
-        self.storage.store_id.as_deref().map(str::trim).filter(|id| !id.is_empty())
-    }
-
     pub fn max_transfers(&self) -> u32 {
         // A transfer with remote blobs takes several slots.
-        self.limits.max_transfers.unwrap_or(if matches!(self.blobs(), BlobLocation::Remote(_)) { 256 } else { 128 })
+        self.limits.max_transfers.unwrap_or(if matches!(self.store.blobs(), BlobLocation::Remote(_)) {
+            256
+        } else {
+            128
+        })
     }
 
-    pub fn blobs(&self) -> BlobLocation {
-        let default = || {
-            if self.tikv().is_some() {
-                BlobLocation::Store
-            } else {
-                BlobLocation::Directory(self.data_dir.join("blobs"))
-            }
-        };
-        self.storage.blobs.clone().unwrap_or_else(default)
+    pub fn schedule(&self) -> anyhow::Result<Option<Schedule>> {
+        let BackupFlags { backup_to, backup_schedule, backup_keep } = &self.backups;
+        let Some(place) = backup_to.as_deref().filter(|place| !place.is_empty()) else { return Ok(None) };
+        Ok(Some(Schedule {
+            place: absolute_place(place)?.parse()?,
+            times: backup_schedule.clone(),
+            keep: *backup_keep,
+        }))
     }
 }

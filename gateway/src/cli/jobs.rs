@@ -1,17 +1,13 @@
 //! The commands that start, list and wait for jobs.
 
-use std::time::Duration;
-
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use bucketbell_admin::*;
 use clap::{Args, Subcommand};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::client::follow;
 use super::say;
 
-/// A job outlasts a restart of its gateway, and so does the wait for it.
-const RECONNECT_ATTEMPTS: u32 = 60;
-const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
 const BAR: &str = "{spinner} {wide_bar} {pos}/{len} blobs, {msg}";
 
 #[derive(Args)]
@@ -31,13 +27,19 @@ pub struct JobId {
     pub id: String,
 }
 
+impl JobId {
+    pub fn is_task(&self) -> bool {
+        ["backup-", "verify-backups-", "prune-backups-", "import-"].iter().any(|kind| self.id.starts_with(kind))
+    }
+}
+
 #[derive(Subcommand)]
 pub enum JobCommand {
     /// List the jobs, with their progress and last error
     List,
-    /// Wait for a check that has been started, and show its findings
+    /// Wait for a check, a backup or an import that has been started, and show its outcome
     Wait(JobId),
-    /// End a check
+    /// End a check, a backup or an import
     Cancel(JobId),
 }
 
@@ -58,38 +60,15 @@ pub async fn check(client: &Client, CheckFlags { deep, delete_orphans }: CheckFl
 
 /// Shows the findings, and gives what the check had to leave out.
 pub async fn wait(client: &Client, id: String) -> anyhow::Result<Option<String>> {
-    // It draws only on a terminal.
+    let is_last = |CheckProgress { finished, phase, blobs_settled, report, .. }: &CheckProgress, bar: &ProgressBar| {
+        bar.set_length(report.blobs_checked);
+        bar.set_position(*blobs_settled);
+        bar.set_message(format!("{} versions: {phase}", report.versions_checked));
+        *finished
+    };
     let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template(BAR)?);
-    let outcome = follow(client, &id, &bar).await;
-    bar.finish_and_clear();
-    let progress = outcome?;
+    let progress = follow(client, (&id, AwaitCheck { id: id.clone(), wait_seconds: 1 }), bar, is_last).await?;
     report(&progress.report, progress.orphans_deleted, progress.caveat.as_deref()).map(|()| progress.caveat)
-}
-
-async fn follow(client: &Client, id: &str, bar: &ProgressBar) -> anyhow::Result<CheckProgress> {
-    let (call, mut failures) = (AwaitCheck { id: id.to_owned(), wait_seconds: 1 }, 0);
-    loop {
-        match client.call(&call).await {
-            Ok(progress) if progress.finished => return Ok(progress),
-            Ok(CheckProgress { phase, blobs_settled, report, .. }) => {
-                if bar.message().is_empty() {
-                    bar.suspend(|| eprintln!("bucketbell: the job is {id}, and goes on if this is interrupted"));
-                }
-                failures = 0;
-                bar.set_length(report.blobs_checked);
-                bar.set_position(blobs_settled);
-                bar.set_message(format!("{} versions: {phase}", report.versions_checked));
-            }
-            Err(error @ ClientError::Refused { status: ..=500, .. }) => return Err(error.into()),
-            Err(error) if failures == RECONNECT_ATTEMPTS => {
-                return Err(error).with_context(|| format!("to go on waiting, run `bucketbell job wait --id {id}`"));
-            }
-            Err(_) => {
-                failures += 1;
-                tokio::time::sleep(RECONNECT_PAUSE).await;
-            }
-        }
-    }
 }
 
 fn report(report: &CheckReport, orphans_deleted: u64, caveat: Option<&str>) -> anyhow::Result<()> {

@@ -1,21 +1,28 @@
 //! The `bucketbell` command.
 
+mod backup;
+mod client;
 mod commands;
 mod doctor;
 mod flags;
+mod import;
 mod jobs;
 mod listen;
+mod names;
 mod preflight;
+mod restore;
 mod root_key;
 mod serve;
 mod shapes;
 mod store;
+mod tasks;
 
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
 
 use bucketbell_admin::ClientError;
 use bucketbell_admin::exit::{BAD_USAGE, NOT_FOUND};
+use bucketbell_core::{Code, Error};
 use clap::{Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
@@ -44,6 +51,11 @@ enum Command {
     Doctor(flags::ClusterFlags),
     /// Run a webhook that prints each event, for trying things out
     Listen(listen::ListenFlags),
+    /// Make, list, verify and prune backups
+    #[command(subcommand)]
+    Backup(backup::BackupCommand),
+    /// Fill an empty store from a backup, or catch up one that has not served yet
+    Restore(Box<restore::RestoreFlags>),
     #[command(flatten)]
     Admin(commands::AdminCommand),
 }
@@ -62,6 +74,7 @@ pub fn main() -> ExitCode {
         return ExitCode::from(other.exit_status());
     }
     let is_missing = matches!(error.downcast_ref(), Some(ClientError::Refused { status: 404, .. }))
+        || error.downcast_ref::<Error>().is_some_and(|error| error.code == Code::NoSuchBackup)
         || error.is::<commands::NotFound>();
     if is_missing { ExitCode::from(NOT_FOUND) } else { ExitCode::FAILURE }
 }
@@ -78,6 +91,8 @@ fn run(cli: Cli) -> anyhow::Result<()> {
             Some(Command::Preflight(flags)) => preflight::run(*flags).await,
             Some(Command::Doctor(flags)) => doctor::run(flags).await,
             Some(Command::Listen(flags)) => listen::run(flags).await,
+            Some(Command::Backup(command)) => backup::run(command).await,
+            Some(Command::Restore(flags)) => restore::run(*flags).await,
             Some(Command::Admin(command)) => commands::run(command).await,
         }
     });

@@ -17,10 +17,11 @@ pub struct PreflightFlags {
 /// The store comes last, so that "another store" also says that the rest is in order.
 pub async fn run(PreflightFlags { skip_store, serve: flags }: PreflightFlags) -> anyhow::Result<()> {
     root_key::given(&flags)?;
+    flags.schedule()?;
     serve::tls(&flags).await?;
-    flags.blobs().check_reachable().await.map_err(store::cannot_start)?;
+    flags.store.blobs().check_reachable().await.map_err(store::cannot_start)?;
     if !skip_store {
-        store::check(&flags).await?;
+        store::check(&flags.store).await?;
     }
     say("ok");
     Ok(())

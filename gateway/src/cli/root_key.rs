@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use bucketbell_core::Node;
+use bucketbell_core::model::AccessKey;
 use bucketbell_core::users::NewKey;
 
 use super::flags::ServeFlags;
@@ -20,7 +21,7 @@ fn key(id: &str, secret: &str) -> NewKey {
 pub fn given(flags: &ServeFlags) -> anyhow::Result<Option<NewKey>> {
     let key = from_environment()?;
     ensure!(
-        key.is_some() || flags.tikv().is_none(),
+        key.is_some() || flags.store.tikv().is_none(),
         "with --pd, set BUCKETBELL_ROOT_ACCESS_KEY and BUCKETBELL_ROOT_SECRET_KEY, the same for every gateway"
     );
     key.iter().try_for_each(NewKey::check).context("cannot set the root keys")?;
@@ -56,14 +57,17 @@ pub async fn from_file(node: &Node, data_dir: &Path) -> anyhow::Result<PathBuf> 
             node.set_root_key(key).await?;
         }
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            let key = node.set_root_key(NewKey::default()).await?;
-            let draft = path.with_extension("new");
-            let mut file = std::fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-            writeln!(file, "AWS_ACCESS_KEY_ID={}\nAWS_SECRET_ACCESS_KEY={}", key.id, key.secret.expose())?;
-            file.sync_all()?;
-            std::fs::rename(draft, &path)?;
+            write_file(data_dir, &node.set_root_key(NewKey::default()).await?)?
         }
         Err(error) => return Err(error).with_context(|| format!("cannot read {}", path.display())),
     }
     Ok(path)
+}
+
+pub fn write_file(data_dir: &Path, key: &AccessKey) -> std::io::Result<()> {
+    let (path, draft) = (data_dir.join(FILE), data_dir.join(FILE).with_extension("new"));
+    let mut file = std::fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    writeln!(file, "AWS_ACCESS_KEY_ID={}\nAWS_SECRET_ACCESS_KEY={}", key.id, key.secret.expose())?;
+    file.sync_all()?;
+    std::fs::rename(draft, path)
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use bucketbell_core::Node;
 use bucketbell_push::Push;
 use bucketbell_store::Store;
@@ -17,7 +17,7 @@ use super::{interrupted, root_key, say, store};
 use crate::gateway::Gateway;
 use crate::http::{Limits, Server, Slots, reloading_acceptor};
 use crate::request_metrics::RequestMetrics;
-use crate::{front, monitor};
+use crate::{front, monitor, s3};
 
 const STORE_SERVERS_EVERY: Duration = Duration::from_secs(30);
 
@@ -48,20 +48,22 @@ pub async fn tls(flags: &ServeFlags) -> anyhow::Result<Option<TlsAcceptor>> {
 
 pub async fn run(flags: ServeFlags) -> anyhow::Result<()> {
     raise_file_limit();
-    let (given_key, tls) = (root_key::given(&flags)?, tls(&flags).await?);
+    let (given_key, schedule, tls) = (root_key::given(&flags)?, flags.schedule()?, tls(&flags).await?);
     let body_timeout = seconds(flags.limits.body_timeout_seconds);
     let header_timeout = seconds(flags.limits.header_timeout_seconds);
     let limits = Limits { connections: flags.limits.max_connections, header_timeout, write_timeout: body_timeout };
     let (main, side) =
         (Server::bind(flags.listen, tls, limits)?, Server::bind(flags.metrics_listen, None, Limits::default())?);
 
-    let (store, push) = (store::open(&flags).await?, Arc::new(Push::new(flags.push_config())));
-    let node = Node::open(store.clone(), &flags.blobs(), push.clone(), flags.config()).await;
+    let (store, push) = (store::open(&flags.store).await?, Arc::new(Push::new(flags.push_config())));
+    let node = Node::open(store.clone(), &flags.store.blobs(), push.clone(), flags.config()).await;
     let node = node.map_err(store::cannot_start)?;
+    node.import_through(s3::connector(push.clone()));
+    schedule.into_iter().for_each(|schedule| node.schedule_backups(schedule));
     keep_events_from_the_store(store, push).await;
     let key_file = match given_key {
         Some(key) => node.set_root_key(key).await.map(|_| None).context("cannot set the root keys")?,
-        None => Some(root_key::from_file(&node, &flags.data_dir).await?),
+        None => Some(root_key::from_file(&node, &flags.store.data_dir).await?),
     };
     for name in flags.create_buckets.iter().filter(|name| !name.is_empty()) {
         node.ensure_bucket(name).await.with_context(|| format!("cannot create the bucket {name}"))?;
@@ -88,7 +90,8 @@ pub async fn run(flags: ServeFlags) -> anyhow::Result<()> {
     let serving = tokio::spawn(front::run(gateway.clone(), main, stop.clone()));
     tokio::select! {
         () = interrupted => {}
-        other = store::replaced(&gateway.node), if flags.tikv().is_some() => return Err(other.into()),
+        other = store::replaced(&gateway.node), if flags.store.tikv().is_some() => return Err(other.into()),
+        () = store::lost_blobs(&gateway.node) => bail!("a restored store has taken the place of the blobs over"),
     }
     tracing::info!("stopping");
     gateway.stopping.cancel();

@@ -9,9 +9,10 @@ use bucketbell_admin::exit;
 use bucketbell_core::{Inspection, Node};
 use bucketbell_store::{EmbeddedStore, Store, TikvStore};
 
-use super::flags::ServeFlags;
+use super::flags::StoreFlags;
 
 const STORE_FILE: &str = "metadata.redb";
+const READ_MARKER_EVERY: Duration = Duration::from_secs(10);
 const COMPARE_EVERY: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
@@ -40,7 +41,7 @@ impl std::fmt::Display for OtherStore {
     }
 }
 
-fn expect(expected: &str, found: Option<&str>) -> Result<(), OtherStore> {
+pub fn expect(expected: &str, found: Option<&str>) -> Result<(), OtherStore> {
     if found == Some(expected) {
         return Ok(());
     }
@@ -51,7 +52,7 @@ pub fn cannot_start(error: bucketbell_core::Error) -> anyhow::Error {
     anyhow::anyhow!("cannot start: {}", error.message)
 }
 
-fn connect(flags: &ServeFlags) -> anyhow::Result<Arc<dyn Store>> {
+pub fn connect(flags: &StoreFlags) -> anyhow::Result<Arc<dyn Store>> {
     if let Some(config) = flags.tikv() {
         return Ok(Arc::new(TikvStore::new(config)));
     }
@@ -68,12 +69,12 @@ async fn inspect(store: Arc<dyn Store>) -> anyhow::Result<Inspection> {
     Inspection::of(store).await.map_err(cannot_start)
 }
 
-fn is_absent(flags: &ServeFlags) -> bool {
+pub fn is_absent(flags: &StoreFlags) -> bool {
     flags.tikv().is_none() && matches!(flags.data_dir.join(STORE_FILE).try_exists(), Ok(false))
 }
 
 /// Fails with [`OtherStore`] if `--store-id` names another.
-pub async fn open(flags: &ServeFlags) -> anyhow::Result<Arc<dyn Store>> {
+pub async fn open(flags: &StoreFlags) -> anyhow::Result<Arc<dyn Store>> {
     let Some(expected) = flags.store_id() else { return connect(flags) };
     // A volume that failed to mount must not get a store of its own.
     if is_absent(flags) {
@@ -85,7 +86,7 @@ pub async fn open(flags: &ServeFlags) -> anyhow::Result<Arc<dyn Store>> {
 }
 
 /// Fails if a start would, for the store or its place of blobs.
-pub async fn check(flags: &ServeFlags) -> anyhow::Result<()> {
+pub async fn check(flags: &StoreFlags) -> anyhow::Result<()> {
     let inspection = if is_absent(flags) { Inspection::default() } else { inspect(connect(flags)?).await? };
     let blobs = inspection.check_blobs(&flags.blobs()).await;
     if let Some(Err(other)) = flags.store_id().map(|expected| expect(expected, inspection.store_id())) {
@@ -103,5 +104,12 @@ pub async fn replaced(node: &Node) -> OtherStore {
         {
             return other;
         }
+    }
+}
+
+/// Returns once a restore has given this store's place of blobs to another store.
+pub async fn lost_blobs(node: &Node) {
+    while node.are_blobs_taken_over().await != Ok(true) {
+        tokio::time::sleep(READ_MARKER_EVERY).await;
     }
 }

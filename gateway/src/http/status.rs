@@ -6,6 +6,7 @@ pub fn status_of(code: Code) -> StatusCode {
         AccessControlListNotSupported
         | AuthorizationHeaderMalformed
         | AuthorizationQueryParametersError
+        | BackupDamaged
         | BadDigest
         | EntityTooLarge
         | EntityTooSmall
@@ -38,7 +39,8 @@ pub fn status_of(code: Code) -> StatusCode {
         AccessDenied | AccessForbidden | InvalidAccessKeyId | RequestTimeTooSkewed | SignatureDoesNotMatch => {
             StatusCode::FORBIDDEN
         }
-        NoSuchBucket
+        NoSuchBackup
+        | NoSuchBucket
         | NoSuchBucketPolicy
         | NoSuchCORSConfiguration
         | NoSuchKey

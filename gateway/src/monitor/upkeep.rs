@@ -1,10 +1,11 @@
-//! The metrics of disks, TiKV, jobs and the format.
+//! The metrics of disks, TiKV, jobs, backups and the format.
 
 use std::collections::BTreeMap;
 
 use bucketbell_core::jobs::{JobState, KINDS};
 use bucketbell_core::metrics::JobLabels;
-use bucketbell_core::{Node, Result};
+use bucketbell_core::{Node, Result, time};
+use bucketbell_settings::BackupStatus;
 use prometheus_client::encoding::EncodeLabelSet;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
@@ -63,6 +64,8 @@ pub fn register_cluster(registry: &mut Registry, figures: bucketbell_store::Clus
 pub struct JobFigures {
     totals: BTreeMap<&'static str, JobTotals>,
     format_version: u32,
+    backups: BackupStatus,
+    are_writes_paused: bool,
 }
 
 pub async fn read_jobs(node: &Node) -> Result<JobFigures> {
@@ -76,10 +79,21 @@ pub async fn read_jobs(node: &Node) -> Result<JobFigures> {
         total.last_error_millis = total.last_error_millis.max(job.last_error.map_or(0, |(time, _)| time));
     })
     .await?;
-    Ok(JobFigures { totals, format_version: node.format_version().await? })
+    let (format_version, backups, are_writes_paused) =
+        tokio::try_join!(node.format_version(), node.backup_status(), node.are_writes_paused())?;
+    Ok(JobFigures { totals, format_version, backups, are_writes_paused })
 }
 
-pub fn register_jobs(registry: &mut Registry, JobFigures { totals, format_version }: JobFigures) {
+pub fn register_jobs(
+    registry: &mut Registry,
+    JobFigures { totals, format_version, backups, are_writes_paused }: JobFigures,
+) {
+    register_backups(registry, backups);
+    registry.register(
+        "bucketbell_writes_paused",
+        "1 while writes are paused",
+        ConstGauge::new(i64::from(are_writes_paused)),
+    );
     let mut register = |name: &str, help: &str, value: fn(&JobTotals) -> u64| {
         let family = Family::<JobLabels, Gauge>::default();
         totals.iter().for_each(|(kind, total)| _ = family.get_or_create(&JobLabels { kind }).set(value(total) as i64));
@@ -94,4 +108,20 @@ pub fn register_jobs(registry: &mut Registry, JobFigures { totals, format_versio
     let format = Gauge::<i64>::default();
     format.set(format_version.into());
     registry.register("bucketbell_store_format", "The version of the stored format", format);
+}
+
+fn register_backups(registry: &mut Registry, status: BackupStatus) {
+    let seconds = |date: &str| ConstGauge::new((time::parse_iso(date).unwrap_or(0) / 1000) as i64);
+    if let Some(last) = status.last {
+        let (taken, missing) = (seconds(&last.taken), ConstGauge::new(last.missing_bodies as i64));
+        registry.register("bucketbell_backup_last_success_timestamp_seconds", "The moment of the last backup", taken);
+        registry.register("bucketbell_backup_missing_bodies", "Bodies that the store had lost before that", missing);
+    }
+    if let Some(due) = status.due {
+        registry.register(
+            "bucketbell_backup_due_timestamp_seconds",
+            "When the next scheduled one is or was due",
+            seconds(&due),
+        );
+    }
 }

@@ -27,7 +27,7 @@ pub fn object_lock(bytes: &Bytes) -> Result<BucketChange> {
     lock::read(&Element::parse(bytes, &["ObjectLockConfiguration"])?).map(BucketChange::ObjectLock)
 }
 
-fn policy(bytes: &Bytes) -> Result<BucketChange> {
+pub fn policy(bytes: &Bytes) -> Result<BucketChange> {
     let text = decode_text(bytes).map_err(|error| recode(error, Code::MalformedPolicy))?;
     Ok(BucketChange::Policy(Some(text.into_owned())))
 }

@@ -1,6 +1,5 @@
 //! Deleting objects.
 
-use bucketbell_core::model::VersionId;
 use bucketbell_core::objects::{DeleteConditions, DeleteRequest, MAX_KEYS_PER_DELETE};
 use bucketbell_core::{Code, Result, ensure, time};
 use http::StatusCode;
@@ -30,7 +29,7 @@ pub async fn one(call: Call<'_>) -> Result<Response> {
         modified: head.header("x-amz-if-match-last-modified-time").map(|text| modified_time(&text)).transpose()?,
         size: head.header_number("x-amz-if-match-size")?,
     };
-    let (version, bypass_governance) = (headers::version_id(head)?, head.header_flag(BYPASS_GOVERNANCE)?);
+    let (version, bypass_governance) = (headers::version_id(call).await?, head.header_flag(BYPASS_GOVERNANCE)?);
     let request = DeleteRequest { key: call.key.to_owned(), version, conditions, bypass_governance };
     let deleted = call.node.delete_object(call.context, call.bucket, &request).await?;
     let mut response = empty(StatusCode::NO_CONTENT);
@@ -41,22 +40,27 @@ pub async fn one(call: Call<'_>) -> Result<Response> {
 
 pub(super) struct Listed {
     request: DeleteRequest,
-    /// A version id that this store cannot have given, which fails only its own entry.
-    foreign_version: Option<String>,
+    /// As it was sent. One that names no possible version fails only its own entry.
+    version: Option<String>,
+}
+
+impl Listed {
+    fn is_possible(&self) -> bool {
+        self.version.is_some() == self.request.version.is_some()
+    }
 }
 
 pub(super) fn listed(object: &Element, bypass_governance: bool) -> Result<Listed> {
     object.only(&["Key", "VersionId", "ETag", "LastModifiedTime", "Size"])?;
     let named = object.word_of("VersionId")?.filter(|id| !id.is_empty());
-    let version = named.and_then(|id| VersionId::parse(id).ok());
     let conditions = DeleteConditions {
         etag: object.word_of("ETag")?.map(str::to_owned),
         modified: object.word_of("LastModifiedTime")?.map(modified_time).transpose()?,
         size: object.number_of("Size")?,
     };
     Ok(Listed {
-        request: DeleteRequest { key: object.required_text("Key")?, version, conditions, bypass_governance },
-        foreign_version: named.filter(|_| version.is_none()).map(str::to_owned),
+        request: DeleteRequest { key: object.required_text("Key")?, version: None, conditions, bypass_governance },
+        version: named.map(str::to_owned),
     })
 }
 
@@ -67,23 +71,29 @@ pub async fn many(call: Call<'_>, body: Body) -> Result<Response> {
         let entries = root.only(&["Object", "Quiet"])?.all("Object").map(|object| listed(object, bypass));
         Ok((entries.collect::<Result<Vec<_>>>()?, root.flag_of("Quiet")?))
     };
-    let (entries, quiet) = call.read(body, MAX_LIST_BYTES, parse).await?;
+    let (mut entries, quiet) = call.read(body, MAX_LIST_BYTES, parse).await?;
     let fits = (1..=MAX_KEYS_PER_DELETE).contains(&entries.len());
     ensure!(fits, MalformedXML, "one request deletes 1 to {MAX_KEYS_PER_DELETE} objects");
-    let possible = entries.iter().filter(|entry| entry.foreign_version.is_none());
+    for Listed { request, version } in &mut entries {
+        let Some(id) = version else { continue };
+        request.version = match call.node.version_named(call.context, call.bucket, &request.key, id).await {
+            Err(error) if error.code == Code::InvalidArgument => None,
+            found => Some(found?),
+        };
+    }
+    let possible = entries.iter().filter(|entry| entry.is_possible());
     let requests: Vec<_> = possible.map(|entry| entry.request.clone()).collect();
     let mut outcomes = call.node.delete_objects(call.context, call.bucket, &requests).await?.into_iter();
     let mut xml = Xml::s3("DeleteResult");
-    for Listed { request, foreign_version } in &entries {
-        let outcome = if foreign_version.is_none() { outcomes.next() } else { None };
+    for entry in &entries {
+        let outcome = if entry.is_possible() { outcomes.next() } else { None };
         let outcome = outcome.unwrap_or_else(|| Err(Code::NoSuchVersion.because("no version has such an id")));
         if outcome.is_ok() && quiet {
             continue;
         }
         xml.nest(if outcome.is_ok() { "Deleted" } else { "Error" }, |xml| {
-            xml.text("Key", &request.key)
-                .maybe("VersionId", request.version)
-                .maybe("VersionId", foreign_version.as_ref());
+            xml.text("Key", &entry.request.key);
+            entry.version.iter().for_each(|id| _ = xml.text("VersionId", id));
             match &outcome {
                 Ok(deleted) => xml
                     .maybe("DeleteMarker", deleted.marker.map(|_| true))

@@ -13,7 +13,9 @@ use super::{
 };
 use crate::auth::Body;
 use crate::gateway::{Gateway, Request};
-use crate::http::Response;
+use crate::http::{Response, ResponseExt};
+
+const VERSION_ID: &str = "x-amz-version-id";
 
 /// Boxed, so that no request pays for the size of another operation's future.
 type Handler = for<'a> fn(Call<'a>, Body) -> BoxFuture<'a, Result<Response>>;
@@ -108,5 +110,12 @@ pub async fn handle(
     let bucket = head.bucket.as_deref().map(|text| context.bucket_name(text)).transpose()?.unwrap_or_default();
     let key = head.key.as_deref().unwrap_or_default();
     let call = Call { gateway, node: &gateway.node, head, context: &context, caller: &caller, bucket: &bucket, key };
-    handler(call, body).await
+    let mut response = handler(call, body).await?;
+    // A version that was asked for by the id that it had before an import answers to that.
+    if let Some(id) = headers::version_text(head).filter(|_| response.headers().contains_key(VERSION_ID))
+        && ![PutObject, CopyObject, AppendObject, CompleteMultipartUpload].contains(&operation)
+    {
+        response.set(VERSION_ID, id);
+    }
+    Ok(response)
 }

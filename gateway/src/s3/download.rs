@@ -1,7 +1,7 @@
 //! GetObject, HeadObject and GetObjectAttributes.
 
 use bucketbell_core::access::Action;
-use bucketbell_core::model::{Checksum, Kind, Segment};
+use bucketbell_core::model::{Checksum, Kind, Segment, VersionId};
 use bucketbell_core::objects::{ByteRange, Download, MAX_PAGE, MAX_PARTS, Object, ReadConditions, ReadRequest};
 use bucketbell_core::{Code, Result, ensure, time};
 use http::header::{CONTENT_TYPE, HeaderName};
@@ -27,7 +27,7 @@ fn byte_range(text: &str) -> Option<ByteRange> {
     }
 }
 
-pub(super) fn read_request(head: &Head, headers_only: bool) -> Result<ReadRequest> {
+pub(super) fn read_request(head: &Head, version: Option<VersionId>, headers_only: bool) -> Result<ReadRequest> {
     let (range, part) =
         (head.header("range").and_then(|text| byte_range(&text)), head.query.number::<u16>("partNumber")?);
     ensure!(
@@ -39,14 +39,7 @@ pub(super) fn read_request(head: &Head, headers_only: bool) -> Result<ReadReques
     let if_unmodified_since = headers::date(head, "if-range");
     let if_match = head.owned_header("if-range").filter(|_| if_unmodified_since.is_none());
     let range_conditions = ReadConditions { if_match, if_unmodified_since, ..ReadConditions::default() };
-    Ok(ReadRequest {
-        version: headers::version_id(head)?,
-        conditions: headers::read_conditions(head),
-        range,
-        range_conditions,
-        part,
-        headers_only,
-    })
+    Ok(ReadRequest { version, conditions: headers::read_conditions(head), range, range_conditions, part, headers_only })
 }
 
 fn set_stored_headers(response: &mut Response, call: Call<'_>, object: &Object) -> Result<()> {
@@ -88,7 +81,7 @@ fn set_guarded_headers(response: &mut Response, call: Call<'_>, object: &Object)
 }
 
 pub async fn get(call: Call<'_>, headers_only: bool) -> Result<Response> {
-    let request = read_request(call.head, headers_only)?;
+    let request = read_request(call.head, headers::version_id(call).await?, headers_only)?;
     let Download { object, not_modified, range, parts, checksum, bytes } =
         call.node.read_object(call.context, call.bucket, call.key, &request).await?;
     let summary = &object.version.summary;
@@ -156,7 +149,7 @@ pub async fn attributes(call: Call<'_>) -> Result<Response> {
     let limit = head.header_number("x-amz-max-parts")?.unwrap_or(MAX_PAGE).min(MAX_PAGE);
     let object = call
         .node
-        .object(call.context, call.bucket, call.key, headers::version_id(head)?, Action::GetObjectAttributes)
+        .object(call.context, call.bucket, call.key, headers::version_id(call).await?, Action::GetObjectAttributes)
         .await?;
     let (summary, checksum) = (&object.version.summary, object.version.checksum.as_ref());
 

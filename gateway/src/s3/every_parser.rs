@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 
 use super::documents::{acl, lock, notification};
-use super::{buckets, changes, delete, download, form, form_policy, headers, multipart, route};
+use super::{buckets, changes, delete, download, form, form_policy, headers, multipart, route, source};
 use crate::http::Head;
 use crate::xml::Element;
 
@@ -15,7 +15,7 @@ pub fn read_all_headers(head: &Head) {
         route::route(head),
         headers::refuse_unimplemented(head),
         headers::new_object(head),
-        download::read_request(head, false),
+        download::read_request(head, None, false),
     );
 }
 
@@ -40,6 +40,7 @@ pub fn read_as_every_document(bytes: &Bytes) {
     ];
     parsers.into_iter().for_each(|parse| drop(parse(bytes)));
     let _ = buckets::read_configuration(bytes, &mut Default::default());
+    let _ = Element::parse_any(bytes).map(|root| source::pages::read(&root));
     let roots = [
         "AccessControlPolicy",
         "NotificationConfiguration",

@@ -61,10 +61,14 @@ pub fn refuse_unimplemented(head: &Head) -> Result<()> {
     Ok(())
 }
 
-pub fn version_id(head: &Head) -> Result<Option<VersionId>> {
+pub fn version_text(head: &Head) -> Option<&str> {
     // A record of a bucket without versions has an empty id, which its readers pass on.
-    let id = head.query.get("versionId").filter(|id| !(id.is_empty() && head.method.is_safe()));
-    id.map(VersionId::parse).transpose()
+    head.query.get("versionId").filter(|id| !(id.is_empty() && head.method.is_safe()))
+}
+
+pub async fn version_id(call: Call<'_>) -> Result<Option<VersionId>> {
+    let Some(id) = version_text(call.head) else { return Ok(None) };
+    call.node.version_named(call.context, call.bucket, call.key, id).await.map(Some)
 }
 
 /// Whole Unix seconds. A date that cannot be read counts as absent, as HTTP requires.
@@ -148,14 +152,14 @@ pub fn acl_request(head: &Head) -> Result<AclRequest> {
     }
 }
 
-fn stored_headers(head: &Head) -> Vec<(String, HeaderText)> {
-    let names = head.headers.keys().map(|name| name.as_str());
+pub fn stored_headers(headers: &http::HeaderMap) -> Vec<(String, HeaderText)> {
+    let names = headers.keys().map(|name| name.as_str());
     let stored = names
         .filter(|name| {
             name.starts_with(METADATA_PREFIX) || STORED_HEADERS.contains(name) || STORED_LABELS.contains(name)
         })
         .filter_map(|name| {
-            let values: Vec<_> = head.headers.get_all(name).iter().map(|value| value.as_bytes()).collect();
+            let values: Vec<_> = headers.get_all(name).iter().map(|value| value.as_bytes()).collect();
             let mut value = values.join(&b',');
             if name == "content-encoding" {
                 // That one describes the request, not the object.
@@ -173,7 +177,7 @@ pub fn new_object(head: &Head) -> Result<NewObject> {
     let mode = head.header_choice("x-amz-object-lock-mode", &lock::MODES)?;
     ensure!(until.is_some() == mode.is_some(), InvalidArgument, "a retention needs both its mode and its date");
     Ok(NewObject {
-        headers: stored_headers(head),
+        headers: stored_headers(&head.headers),
         tags: head.header("x-amz-tagging").map_or(Ok(Query::default()), |text| Query::parse(&text))?.0,
         acl: acl_request(head)?,
         retention: mode.zip(until).map(|(mode, until)| Retention { mode, until }),
@@ -201,7 +205,7 @@ pub fn copy_source_parts(head: &Head) -> Result<SourceText> {
     })
 }
 
-pub fn copy_source(call: Call<'_>) -> Result<CopySource> {
+pub async fn copy_source(call: Call<'_>) -> Result<CopySource> {
     let SourceText { bucket, key, version } = copy_source_parts(call.head)?;
     let conditions = [
         "x-amz-copy-source-if-match",
@@ -209,10 +213,11 @@ pub fn copy_source(call: Call<'_>) -> Result<CopySource> {
         "x-amz-copy-source-if-modified-since",
         "x-amz-copy-source-if-unmodified-since",
     ];
-    Ok(CopySource {
-        bucket: call.context.bucket_name(&bucket)?,
-        key,
-        version: version.as_deref().map(VersionId::parse).transpose()?,
-        conditions: conditions_named(call.head, conditions),
-    })
+    let bucket = call.context.bucket_name(&bucket)?;
+    let version = match version {
+        // Another store's ids hold characters that clients encode.
+        Some(id) => Some(call.node.version_named(call.context, &bucket, &key, &percent_decoded(&id)?).await?),
+        None => None,
+    };
+    Ok(CopySource { bucket, key, version, conditions: conditions_named(call.head, conditions) })
 }

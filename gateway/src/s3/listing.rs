@@ -154,7 +154,11 @@ pub async fn versions(call: Call<'_>) -> Result<Response> {
     let (key, id) = (call.head.query.filled("key-marker"), call.head.query.filled("version-id-marker"));
     ensure!(key.is_some() || id.is_none(), InvalidArgument, "version-id-marker needs a key-marker");
     let mut page = Page::new(call, "ListVersionsResult", key, id, "max-keys")?;
-    let listing = call.node.list_versions_as::<Overview>(call.context, call.bucket, &page.query).await?;
+    let mut query = page.query.clone();
+    if let Some((key, id)) = key.zip(id) {
+        query.after_id = Some(call.node.version_named(call.context, call.bucket, key, id).await?.to_string());
+    }
+    let listing = call.node.list_versions_as::<Overview>(call.context, call.bucket, &query).await?;
     page.xml.text("Name", &call.bucket.name).value("MaxKeys", page.query.limit);
     write_markers(&mut page, call, "Version", &listing);
     Ok(page.finish(&listing, |xml, entry, url_encoded| {

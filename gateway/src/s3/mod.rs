@@ -26,6 +26,7 @@ mod listing;
 
 mod download;
 mod properties;
+mod source;
 
 mod dispatch;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -39,3 +40,4 @@ pub use errors::error_response;
 pub use every_parser::*;
 pub use facts::add_facts;
 pub use route::{Operation, refine, route};
+pub use source::connector;

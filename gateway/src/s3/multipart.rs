@@ -89,7 +89,7 @@ pub async fn copy_part(call: Call<'_>) -> Result<Response> {
         let range = bounds.and_then(|(first, last)| Some((first.parse().ok()?, last.parse().ok()?)));
         range.ok_or_else(|| Code::InvalidArgument.because("x-amz-copy-source-range must be bytes=<first>-<last>"))
     });
-    let (number, source, range) = (part_number(call)?, headers::copy_source(call)?, range.transpose()?);
+    let (number, source, range) = (part_number(call)?, headers::copy_source(call).await?, range.transpose()?);
     let (part, source_version) =
         call.node.copy_part_within(call.context, upload(call), number, &source, range, call.slots_for_copy()).await?;
     let mut xml = Xml::s3("CopyPartResult");

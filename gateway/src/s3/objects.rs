@@ -96,7 +96,7 @@ pub async fn copy(call: Call<'_>) -> Result<Response> {
             .map(|choice| choice == Some(true))
     };
     let request = CopyRequest {
-        source: headers::copy_source(call)?,
+        source: headers::copy_source(call).await?,
         new: headers::new_object(call.head)?,
         replace_headers: replaces("x-amz-metadata-directive")?,
         replace_tags: replaces("x-amz-tagging-directive")?,

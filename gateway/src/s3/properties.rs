@@ -16,14 +16,15 @@ use crate::http::{Response, ResponseExt, empty};
 use crate::xml::Xml;
 
 async fn show(call: Call<'_>, action: Action, write: fn(&Object) -> Result<Xml>) -> Result<Response> {
-    let object = call.node.object(call.context, call.bucket, call.key, headers::version_id(call.head)?, action).await?;
+    let object =
+        call.node.object(call.context, call.bucket, call.key, headers::version_id(call).await?, action).await?;
     let mut response = write(&object)?.reply();
     response.set_some("x-amz-version-id", object.version_id());
     Ok(response)
 }
 
 async fn change(call: Call<'_>, change: ObjectChange, status: StatusCode) -> Result<Response> {
-    let version = headers::version_id(call.head)?;
+    let version = headers::version_id(call).await?;
     let object = call.node.change_object(call.context, call.bucket, call.key, version, &change).await?;
     let mut response = empty(status);
     response.set_some("x-amz-version-id", object.version_id());

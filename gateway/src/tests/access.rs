@@ -232,7 +232,7 @@ async fn topic_actions_are_for_the_owner_alone() {
     }
 }
 
-fn admin_rows(check: &str) -> Vec<(&'static str, Value)> {
+fn admin_rows(check: &str, task: &str, place: &str) -> Vec<(&'static str, Value)> {
     let (user, claim) = (json!({"tenant": "team", "uid": "new"}), json!({"claimant": "me", "uid": "owner"}));
     let (named, claimed) =
         (json!({"tenant": "team", "name": "topic"}), |name| json!({"tenant": "team", "name": name, "claimant": "me"}));
@@ -251,6 +251,7 @@ fn admin_rows(check: &str) -> Vec<(&'static str, Value)> {
             "ListTopics",
             "ListJobs",
             "StartCheck",
+            "GetBackupStatus",
         ]
         .map(|call| (call, json!({}))),
     );
@@ -280,6 +281,11 @@ fn admin_rows(check: &str) -> Vec<(&'static str, Value)> {
         ("RemoveTopic", named),
         ("AwaitCheck", json!({"id": check})),
         ("CancelCheck", json!({"id": check})),
+        ("StartTask", json!({"task": {"verify": {"place": place}}})),
+        ("AwaitTask", json!({"id": task})),
+        ("CancelTask", json!({"id": task})),
+        ("ListBackups", json!({"place": place})),
+        ("SetWrites", json!({"paused": false})),
     ]);
     rows
 }
@@ -287,7 +293,11 @@ fn admin_rows(check: &str) -> Vec<(&'static str, Value)> {
 #[tokio::test]
 async fn admin_calls_are_for_root_alone() {
     let gateway = gateway_with_strangers().await;
-    let rows = admin_rows(&gateway.node.start_check(Default::default()).await.unwrap());
+    let folder = tempfile::tempdir().unwrap();
+    let place = folder.path().to_str().unwrap();
+    let task =
+        gateway.node.start_task(bucketbell_settings::Task::Backup { place: place.into(), keep: None }).await.unwrap();
+    let rows = admin_rows(&gateway.node.start_check(Default::default()).await.unwrap(), &task.id, place);
     assert_eq!(
         rows.iter().map(|(call, _)| call).collect::<BTreeSet<_>>(),
         bucketbell_admin::CALL_NAMES.iter().collect()

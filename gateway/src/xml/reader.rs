@@ -43,6 +43,15 @@ pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>> {
 impl Element {
     /// Reads a document whose root has one of these names.
     pub fn parse(bytes: &[u8], roots: &[&str]) -> Result<Self> {
+        let root = Self::parse_root(bytes)?.filter(|root| roots.contains(&root.name.as_str()));
+        root.ok_or_else(|| malformed(format!("the document must be one {} element", roots.join(" or "))))
+    }
+
+    pub fn parse_any(bytes: &[u8]) -> Result<Self> {
+        Self::parse_root(bytes)?.ok_or_else(|| malformed("the document must be one element"))
+    }
+
+    fn parse_root(bytes: &[u8]) -> Result<Option<Self>> {
         let text = decode_text(bytes)?;
         let mut reader = Reader::from_str(&text);
         reader.config_mut().expand_empty_elements = true;
@@ -81,8 +90,7 @@ impl Element {
             }
         }
         let is_alone = current.children.len() == 1 && current.word().is_empty();
-        let root = current.children.pop().filter(|root| is_alone && roots.contains(&root.name.as_str()));
-        root.ok_or_else(|| malformed(format!("the document must be one {} element", roots.join(" or "))))
+        Ok(current.children.pop().filter(|_| is_alone))
     }
 
     /// Refuses any other child, so that a misspelt or unsupported setting is never ignored.

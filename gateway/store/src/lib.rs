@@ -12,6 +12,7 @@ mod timestamp;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 pub use disk::{DiskSpace, DiskUsage, Purpose, ValueUsage};
@@ -92,6 +93,11 @@ pub trait Store: Send + Sync {
 
     /// Lets the store drop versions that only snapshots before `safepoint` can see. Reading from those then fails.
     async fn collect_versions(&self, safepoint: Timestamp) -> Result<()>;
+
+    /// Keeps whoever collects versions from passing `snapshot`, for `lasting` from now. Zero ends that `holder`'s hold.
+    async fn hold_versions(&self, _holder: &str, _snapshot: Timestamp, _lasting: Duration) -> Result<()> {
+        Ok(())
+    }
 
     /// Has a store that spreads ranges over servers begin one at each of these keys.
     async fn split_at(&self, _keys: &[Key]) -> Result<()> {

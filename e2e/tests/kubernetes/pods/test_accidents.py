@@ -1,13 +1,18 @@
 """Ordinary accidents, none of which may cost data or service."""
 
-import pytest
+import contextlib
+import shutil
 
-from harness.kube import as_restored, condition, manifest
+import pytest
+from botocore.exceptions import ClientError
+
+from harness.kube import as_restored, condition, manifest, secret
 from harness.kube_release import child, failing_no_request, on_tikv, tls_secret, uids
 from harness.kube_stack import SYSTEM, Team
 from harness.load import each
 from harness.process import wait_for
 from harness.tikv import Tikv
+from harness.user import User
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -72,6 +77,37 @@ def test_a_lost_volume_is_never_served_empty(kube, cluster, installed, own_gatew
     replace_pod(volume, aside)
     kube.not_ready(own_gateway, "StoreChanged")
     assert team.converge(installed.embedded_gateway(team.name, abandonStore=in_use))["storeId"] != in_use
+
+
+def test_a_release_whose_volume_is_gone_comes_back_from_a_backup(kube, cluster, release, team, launch):
+    if not cluster.is_local:
+        pytest.skip("it empties a volume of the local node")
+    vault = User.create(launch(host=cluster.host))
+    keys = vault.gateway.client_env(vault.keys) | {"AWS_ALLOW_HTTP": "true", "AWS_EC2_METADATA_DISABLED": "true"}
+    kube.apply(secret("vault", SYSTEM, keys))
+    place, gateway = {"url": f"s3://{vault.bucket()}/backups", "credentialsRef": {"name": "vault"}}, release.gateway
+    release.deploy()
+    s3, in_use = store_cat(team), kube.ready(gateway)["storeId"]
+    release.upgrade("--wait", gateway={"backup": place | {"keep": 3}})
+    backup = kube.until(gateway, lambda live: "lastId" in live["status"].get("backup", {}))["status"]["backup"]
+    assert backup["lastSuccessTime"] < backup["dueTime"]
+    team.converge(team.bucket("later"))
+    later = team.s3("later")
+
+    for path in list(release.volume_folder("bucketbell-default-data").iterdir()):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    kube.kubectl("delete", "pod", "-n", SYSTEM, "-l", "bucketbell.io/gateway=default")
+    kube.not_ready(gateway, "StoreChanged", "spec.restore")
+    release.upgrade("--wait", gateway={"backup": place, "restore": place})
+    live = kube.until(gateway, lambda live: condition(live, "Restored").get("status") == "True")
+    assert backup["lastId"] in condition(live, "Restored")["message"]
+    assert (kube.ready(gateway)["storeId"], has_cat(s3)) == (in_use, True)
+
+    def works():
+        with contextlib.suppress(ClientError):
+            return later.put_object(Bucket="later", Key="dog", Body=b"woof")
+
+    wait_for(works, "the keys of a Bucket that is newer than the backup", 60)
 
 
 @pytest.mark.full

@@ -11,14 +11,14 @@ use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::BlobStore;
 use super::references::{Shared, discard_blob};
+use super::{BlobStore, Hold};
 use crate::model::BlobId;
 use crate::model::Record;
 use crate::storage::keys::{self, Table};
 use crate::storage::{Database, Floor, Scope, Txn};
 use crate::work::Step;
-use crate::{Code, Result};
+use crate::{Code, Result, ensure};
 
 const ABANDONED_AFTER: Duration = Duration::from_secs(30 * 60);
 const PAGE: usize = 128;
@@ -29,6 +29,9 @@ const DELETE_DEADLINE: Duration = Duration::from_secs(30);
 pub struct Blobs {
     pub database: Arc<Database>,
     pub store: Arc<dyn BlobStore>,
+    /// What ties the place to this store, and whether the place has ever been seen to carry it.
+    pub marker: String,
+    pub is_marked: bool,
     /// How long garbage stays for readers in progress.
     pub grace: Duration,
     /// When this gateway opened a store that no other can share, in milliseconds.
@@ -72,7 +75,7 @@ impl Intent {
             txn.set_purpose(Purpose::Upkeep);
             txn.put(self.row(), &txn.now())
         };
-        blobs.database.write(Scope::of(self.row()), renew).await
+        blobs.database.write(Scope::of(self.row()).despite_pause(), renew).await
     }
 
     /// For the transaction that starts to use the blob.
@@ -96,7 +99,7 @@ impl Intent {
             }
             Ok(idle)
         };
-        blobs.database.write(Scope::of(self.row()), claim).await
+        blobs.database.write(Scope::of(self.row()).despite_pause(), claim).await
     }
 
     /// After a failed write. Whatever goes wrong here, the collector does later.
@@ -169,16 +172,19 @@ impl Blobs {
         from: Option<Key>,
     ) -> Result<Step<Key>> {
         let reader = self.database.read().await?;
-        let due = floor.lock().cut(rows_before(reader.started().minus(self.grace)), reader.started());
+        let (held_since, lapsed_holds) = Hold::oldest(&reader).await?;
+        let due = floor.lock().cut(rows_before(reader.started().minus(self.grace).min(held_since)), reader.started());
         let rows = reader.scan_raw(keys::resumed(due.clone(), from.clone()), PAGE).await?;
         if from.is_none() {
             let first = rows.first().map_or(due.end, |(row, _)| row.clone());
             floor.lock().raise(first, reader.started(), |time| rows_before(time).end);
         }
         let mut step = Step::new(keys::after_page(&rows, PAGE));
+        lapsed_holds.into_iter().for_each(|row| step.delete(row));
         if rows.is_empty() {
             return Ok(step);
         }
+        ensure!(!self.is_taken_over().await?, InternalError, "a restored store has taken the place of the blobs over");
         let mut by_blob = BTreeMap::<BlobId, Vec<Key>>::new();
         for (row, _) in rows {
             if let Some(blob) = step.count("a garbage row", keys::blob_of(&row)) {
@@ -224,7 +230,13 @@ impl Blobs {
             txn.set_purpose(Purpose::Upkeep);
             if left < before { Shared::store(&txn, blob, left) } else { Ok(()) }
         };
-        self.database.write(Scope::of(keys::shared(blob)).reading(released.iter().cloned()), lower).await
+        self.database
+            .write(Scope::of(keys::shared(blob)).reading(released.iter().cloned()).despite_pause(), lower)
+            .await
+    }
+
+    pub async fn is_taken_over(&self) -> Result<bool> {
+        Ok(self.is_marked && self.store.marker().await?.is_some_and(|found| found != self.marker))
     }
 
     pub async fn delete_blob(&self, blob: BlobId) -> Result<()> {

@@ -5,6 +5,7 @@ mod collector;
 mod directory;
 mod findings;
 pub(crate) mod frame;
+mod hold;
 mod pieces;
 mod reading;
 mod references;
@@ -20,8 +21,10 @@ use bytes::Bytes;
 pub(crate) use collector::{Blobs, Intent};
 pub use findings::{CheckStatus, Findings};
 use futures::stream::BoxStream;
-pub(crate) use reading::{is_stored_size, read};
+pub(crate) use hold::Hold;
+pub(crate) use reading::{checked_frames, is_stored_size, read, stored_frames};
 pub(crate) use references::{Shared, release_blob, share_blobs};
+pub(crate) use remote::{check_is_plain, variables_of};
 
 use crate::Result;
 use crate::model::BlobId;
@@ -122,6 +125,16 @@ pub(crate) trait BlobStore: Send + Sync {
     /// Makes sure that this place holds the blobs of that metadata store, or may begin to. Gives what is known now.
     async fn bind(&self, _store_id: &str, _known: Marking) -> Result<Marking> {
         Ok(Marking::Marked)
+    }
+
+    /// Which store this place says that it belongs to.
+    async fn marker(&self) -> Result<Option<String>> {
+        Ok(None)
+    }
+
+    /// Makes it that store's place, whosever it was.
+    async fn replace_marker(&self, _marker: &str) -> Result<()> {
+        Ok(())
     }
 
     /// Fails unless a blob here that this store does not know is nobody's.

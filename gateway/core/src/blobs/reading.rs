@@ -33,6 +33,22 @@ pub fn read(blobs: &Arc<dyn BlobStore>, blob: BlobId, size: u64, range: Range<u6
     read.flatten_stream().boxed()
 }
 
+/// All of a blob as it is stored, checksums included, for a copy that stays under the same id.
+pub fn stored_frames(blobs: &dyn BlobStore, blob: BlobId, size: u64) -> ByteStream {
+    checked_frames(blob, size, blobs.read(blob, 0..stored_size(size)))
+}
+
+/// Passes on those of a whole blob, up to the first that is absent or damaged.
+pub fn checked_frames(blob: BlobId, size: u64, frames: ByteStream) -> ByteStream {
+    stream::try_unfold((frames, 0..size.div_ceil(PAYLOAD)), move |(mut frames, mut indexes)| async move {
+        let Some(index) = indexes.next() else { return Ok(None) };
+        let frame = frames.try_next().await?.ok_or_else(|| damaged(&blob.0))?;
+        open(&blob.0, index, frame.clone(), PAYLOAD.min(size - index * PAYLOAD))?;
+        Ok(Some((frame, (frames, indexes))))
+    })
+    .boxed()
+}
+
 fn read_frames(blobs: &dyn BlobStore, blob: BlobId, size: u64, range: Range<u64>) -> ByteStream {
     let indexes = range.start / PAYLOAD..range.end.div_ceil(PAYLOAD);
     let frames = blobs.read(blob, indexes.start * STORED..stored_size(size).min(indexes.end * STORED));

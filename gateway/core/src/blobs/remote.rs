@@ -1,3 +1,4 @@
+use std::ffi::OsString;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,20 +36,27 @@ pub struct Remote {
     unclaimed_by: Mutex<Option<String>>,
 }
 
+/// The URL shows in messages, so it may hold no secret.
+pub fn check_is_plain(url: &Url, what: &str) -> Result<()> {
+    ensure!(url.password().is_none() && url.query().is_none(), InvalidArgument, "{what} takes no password or query");
+    ensure!(url.scheme() != "memory", InvalidArgument, "{what} must name a durable place");
+    Ok(())
+}
+
+/// The options of `object_store` that the environment holds behind `prefix`.
+pub fn variables_of(prefix: &str) -> Vec<(String, String)> {
+    let option = |(name, value): (OsString, OsString)| {
+        let name = name.to_str()?.strip_prefix(prefix)?;
+        let is_known = ["AWS_", "GOOGLE_", "AZURE_"].iter().any(|cloud| name.starts_with(cloud));
+        is_known.then_some((name.to_ascii_lowercase(), value.into_string().ok()?))
+    };
+    std::env::vars_os().filter_map(option).collect()
+}
+
 impl Remote {
     pub fn new(url: &Url) -> Result<Self> {
-        ensure!(
-            url.password().is_none() && url.query().is_none(),
-            InvalidArgument,
-            "--blobs takes no password or query"
-        );
-        ensure!(url.scheme() != "memory", InvalidArgument, "--blobs must name a durable place");
-        let variables =
-            std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
-        let options = variables
-            .filter(|(name, _)| ["AWS_", "GOOGLE_", "AZURE_"].iter().any(|prefix| name.starts_with(prefix)))
-            .map(|(name, value)| (name.to_ascii_lowercase(), value));
-        let (store, prefix) = object_store::parse_url_opts(url, options)
+        check_is_plain(url, "--blobs")?;
+        let (store, prefix) = object_store::parse_url_opts(url, variables_of(""))
             .map_err(|error| Code::InvalidArgument.because(format!("--blobs: {error}")))?;
         Ok(Self::over(store.into(), prefix, url.as_str()))
     }
@@ -134,6 +142,14 @@ impl BlobStore for Remote {
                 Ok(known)
             }
         }
+    }
+
+    async fn marker(&self) -> Result<Option<String>> {
+        Ok(self.read_marker(MARKER).await?.map(|marker| String::from_utf8_lossy(marker.trim_ascii()).into_owned()))
+    }
+
+    async fn replace_marker(&self, marker: &str) -> Result<()> {
+        self.store.put(&self.prefix.clone().join(MARKER), marker.to_owned().into()).await.map(drop).map_err(failure)
     }
 
     async fn check_is_ours_alone(&self, store_id: &str) -> Result<()> {

@@ -1,5 +1,6 @@
 //! Buckets and their settings.
 
+mod adopt;
 mod change;
 pub mod cors;
 mod declared;
@@ -24,7 +25,7 @@ use crate::model::{Bucket, BucketId, BucketState, Grant, Name, Owner, Ownership,
 use crate::paging::PageQuery;
 use crate::storage::keys::{self, Table};
 use crate::storage::{Database, Reader, Scope, Txn, require_format_2, unless_full};
-use crate::{Code, Config, DEFAULT_PLACEMENT, Dialect, Error, Page, Result, ensure};
+use crate::{Code, Config, DEFAULT_PLACEMENT, Detail, Dialect, Error, Page, Result, ensure};
 
 /// Every write reads its bucket's row.
 const MAX_SETTINGS_BYTES: usize = 512 << 10;
@@ -165,7 +166,7 @@ impl Buckets {
         self.feed.write_settings(Scope::of(keys::bucket(name)), create).await
     }
 
-    /// Gives root a bucket, unless there is one of that name. On a full disk it is left for the next start.
+    /// Gives root a bucket, unless there is one of that name. On a full disk or in a pause, it is left for the next start.
     pub async fn ensure_bucket(&self, name: &str) -> Result<()> {
         let (name, reader) = (&Name::new("", name), self.database.read().await?);
         name.check_as_bucket()?;
@@ -179,7 +180,10 @@ impl Buckets {
             if txn.raw(&keys::bucket(name)).await?.is_some() { Ok(()) } else { store_bucket(&txn, None, bucket).await }
         };
         let created = self.feed.write_settings(Scope::of(keys::bucket(name)), create).await;
-        unless_full(created.inspect_err(|error| tracing::warn!(%name, %error, "a bucket could not be created")))
+        match created.inspect_err(|error| tracing::warn!(%name, %error, "a bucket could not be created")) {
+            Err(error) if error.detail == Some(Detail::WritesPaused) => Ok(()),
+            created => unless_full(created),
+        }
     }
 
     /// Anyone may ask, since SDKs look for it before they can sign.

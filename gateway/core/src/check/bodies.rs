@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::Checker;
 use crate::blobs::{self, frame};
 use crate::model::{BlobId, Body, Checksum, ETag, Hasher, Kind, Manifest, Name, Part, Segment, Version};
-use crate::model::{Record, RowId, UploadId};
+use crate::model::{PartsManifest, Record, RowId, UploadId};
 use crate::objects::{Hashes, Position, Scanned};
 use crate::storage::{Reader, keys};
 use crate::{Code, Result};
@@ -26,6 +26,8 @@ pub struct Stored {
     /// A small body is in the metadata store instead of in blobs.
     inline: Option<(RowId, Key, Segment)>,
     segments: Vec<Segment>,
+    /// The segments' MD5s, where they were kept. An imported object's ETag need not follow from them.
+    digests: Vec<[u8; 16]>,
     etag: ETag,
     kind: Kind,
     /// The upload that its blobs were parts of.
@@ -38,12 +40,13 @@ enum Owner {
 }
 
 /// `None` if its manifest is absent or damaged.
-async fn segments_of(reader: &Reader, version: &Version) -> Result<Option<Vec<Segment>>> {
+async fn parts_of(reader: &Reader, version: &Version) -> Result<Option<PartsManifest>> {
+    let plain = |segments| Some(PartsManifest { manifest: Manifest(segments), digests: Vec::new() });
     Ok(match version.body {
-        Body::Empty | Body::Inline(_) | Body::Spread(_) => Some(Vec::new()),
-        Body::Blob(blob) => Some(vec![version.as_segment(blob)]),
+        Body::Empty | Body::Inline(_) | Body::Spread(_) => plain(Vec::new()),
+        Body::Blob(blob) => plain(vec![version.as_segment(blob)]),
         Body::Segments(id) => {
-            reader.raw(&keys::manifest(id)).await?.and_then(|value| Manifest::decode(&value).ok()).map(|all| all.0)
+            reader.raw(&keys::manifest(id)).await?.and_then(|value| PartsManifest::decode(&value).ok())
         }
     })
 }
@@ -65,6 +68,7 @@ impl Stored {
             owner: Owner::Part(row),
             inline: None,
             segments: vec![segment],
+            digests: Vec::new(),
             etag: ETag { md5, parts: 0 },
             kind: Kind::Normal,
             upload: None,
@@ -79,10 +83,21 @@ impl Stored {
     ) -> Result<std::result::Result<Self, String>> {
         let Ok((key, version)) = item.decode() else { return Ok(Err(format!("{bucket}/{}", item.name()))) };
         let name = format!("{bucket}/{key}?versionId={}", version.summary.version_id());
-        let Some(segments) = segments_of(reader, &version).await? else { return Ok(Err(name)) };
+        let Some(PartsManifest { manifest: Manifest(segments), digests }) = parts_of(reader, &version).await? else {
+            return Ok(Err(name));
+        };
         let inline = keys::small_body(version.body).map(|(id, row)| (id, row, version.as_segment(BlobId([0; 16]))));
         let (owner, summary) = (Owner::Version(item.position.clone(), version.body), version.summary);
-        Ok(Ok(Self { name, owner, inline, segments, etag: summary.etag, kind: summary.kind, upload: version.upload }))
+        Ok(Ok(Self {
+            name,
+            owner,
+            inline,
+            segments,
+            digests,
+            etag: summary.etag,
+            kind: summary.kind,
+            upload: version.upload,
+        }))
     }
 
     pub fn blobs(&self) -> impl Iterator<Item = BlobId> {
@@ -145,6 +160,9 @@ impl Stored {
                 digests.push(md5);
             }
         }
+        if deep.is_some() && !self.digests.is_empty() {
+            return Ok(digests == self.digests);
+        }
         Ok(self.etag_from(digests).is_none_or(|md5| md5 == self.etag.md5))
     }
 
@@ -168,7 +186,7 @@ impl Stored {
             let is_same = match self.kind {
                 // An append makes a new version of the same first blob, which no copy can share.
                 Kind::Appendable => {
-                    segments_of(&reader, &version).await?.and_then(|all| Some(all.first()?.blob)) == first_blob
+                    parts_of(&reader, &version).await?.and_then(|all| Some(all.manifest.0.first()?.blob)) == first_blob
                 }
                 Kind::Normal | Kind::DeleteMarker => version.body == body,
             };

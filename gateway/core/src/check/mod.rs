@@ -33,7 +33,6 @@ pub struct Checker {
     pub blobs: Arc<Blobs>,
     pub hashing: Arc<HashQueue>,
     pub pace: Arc<Pace>,
-    pub store_id: String,
     pub verified: bodies::Verified,
 }
 
@@ -69,7 +68,7 @@ impl Checker {
     /// Gives the job's id.
     pub async fn start_check(&self, options: CheckOptions) -> Result<String> {
         if options.delete_orphans {
-            self.blobs.store.check_is_ours_alone(&self.store_id).await?;
+            self.blobs.store.check_is_ours_alone(&self.blobs.marker).await?;
         }
         self.cancel_stuck_checks().await?;
         let work = &Work::Check { id: self.database.entropy.id(), options };
@@ -77,7 +76,7 @@ impl Checker {
             txn.set_purpose(Purpose::Upkeep);
             txn.put(work.row(), &Progress::new(work.clone(), txn.now()))
         };
-        self.database.write(Scope::of(work.row()), start).await?;
+        self.database.write(Scope::of(work.row()).despite_pause(), start).await?;
         Ok(work.id())
     }
 
@@ -126,6 +125,6 @@ impl Checker {
             txn.set_purpose(Purpose::Upkeep);
             txn.put(keys::progress(id), &job)
         };
-        self.database.write(Scope::of(keys::progress(id)), cancel).await
+        self.database.write(Scope::of(keys::progress(id)).despite_pause(), cancel).await
     }
 }

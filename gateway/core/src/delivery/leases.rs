@@ -27,7 +27,7 @@ pub async fn read(reader: &Reader, shards: impl IntoIterator<Item = u8>) -> Resu
 /// Of a transaction that confirms the leases of `confirmed`.
 pub fn scope(database: &Database, shards: &Shards, confirmed: impl IntoIterator<Item = u8>) -> Scope {
     let rows = confirmed.into_iter().filter_map(|shard| Some(keys::lease(shard, shards.lease(shard)?.0.index)));
-    Scope::of(keys::gateway(database.gateway)).reading(rows)
+    Scope::of(keys::gateway(database.gateway)).reading(rows).despite_pause()
 }
 
 /// Part of every transaction that acknowledges or moves events. It also saves the cursor.

@@ -6,6 +6,9 @@ mod checks;
 mod listing;
 mod pages;
 mod runner;
+mod runs;
+mod task_calls;
+mod tasks;
 mod turn;
 
 use std::sync::Arc;
@@ -14,6 +17,7 @@ use std::sync::atomic::AtomicUsize;
 pub(crate) use pages::Pages;
 use parking_lot::Mutex;
 pub(crate) use runner::run;
+pub(crate) use tasks::Tasks;
 use tokio::sync::Notify;
 pub(crate) use turn::TurnEnd;
 
@@ -21,7 +25,7 @@ use crate::Config;
 use crate::metrics::Metrics;
 use crate::storage::Database;
 use crate::work::Pace;
-pub use crate::work::{JobState, JobStatus, KINDS};
+pub use crate::work::{JobState, JobStatus, KINDS, Meter};
 
 pub(crate) struct Jobs {
     config: Arc<Config>,

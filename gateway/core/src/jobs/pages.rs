@@ -8,6 +8,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::Tasks;
 use crate::blobs::Blobs;
 use crate::check::Checker;
 use crate::delivery::Queues;
@@ -33,6 +34,7 @@ pub struct Pages {
     pub purger: Arc<Purger>,
     pub queues: Arc<Queues>,
     pub sweeper: Sweeper,
+    pub tasks: Tasks,
     pub upgrade: Arc<Upgrade>,
 }
 
@@ -57,10 +59,12 @@ impl Pages {
                 typed(cursor, |at| self.sweeper.apply_lifecycle(*bucket, name, at)).await
             }
             Work::Check { id, options } => typed(cursor, |at| self.checker.run_check(*id, *options, at)).await,
+            Work::Task { id, .. } => typed(cursor, |at| self.tasks.watch(*id, at)).await,
             Work::Routine(Routine::CollectBlobs) => typed(cursor, |at| self.blobs.collect_blobs(at)).await,
             Work::Routine(Routine::CollectVersions) => self.collect_versions().await.map(|()| Step::last()),
             Work::Routine(Routine::PlanLifecycle) => typed(cursor, |at| self.sweeper.plan_lifecycle(at)).await,
             Work::Routine(Routine::RaiseFormat) => typed(cursor, |at| self.upgrade.raise_format(at)).await,
+            Work::Routine(Routine::ScheduledBackup) => typed(cursor, |at| self.tasks.back_up_if_due(at)).await,
             Work::Routine(Routine::SplitRegions) => self.split_regions().await.map(|()| Step::last()),
             Work::Routine(Routine::Tidy) => typed(cursor, |at| self.tidy(at)).await,
             Work::Routine(Routine::TrimFeed) => typed(cursor, |at| self.feed.trim_feed(at)).await,

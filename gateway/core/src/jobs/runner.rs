@@ -91,12 +91,20 @@ async fn look(jobs: &Jobs, agenda: &mut Agenda) -> Result<()> {
     .await
 }
 
+/// Whether this gateway will never have anything to do for the routine.
+async fn is_needless(jobs: &Jobs, routine: Routine) -> bool {
+    match routine {
+        Routine::RaiseFormat => jobs.pages.upgrade.format_version().await.is_ok_and(|version| version > 1),
+        Routine::ScheduledBackup => jobs.pages.tasks.backups.schedule.get().is_none(),
+        _ => false,
+    }
+}
+
 /// Routines wait for no tenant's jobs, which may well depend on them.
 async fn repeat(jobs: Arc<Jobs>, routine: Routine) {
     let (work, period) = (Work::Routine(routine), routine.period(&jobs.config));
     loop {
-        if routine == Routine::RaiseFormat && jobs.pages.upgrade.format_version().await.is_ok_and(|version| version > 1)
-        {
+        if is_needless(&jobs, routine).await {
             // One more turn removes a row that a crash has left.
             if turn(&jobs, &work).await == TurnEnd::Finished {
                 return;

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::Jobs;
 use crate::model::Record;
-use crate::storage::{Txn, keys};
+use crate::storage::{Txn, are_writes_paused, keys};
 use crate::work::{Progress, Step, Work};
 use crate::{Code, Result};
 
@@ -43,10 +43,10 @@ impl Jobs {
             }
             _ => return Ok(TurnEnd::Finished),
         };
-        drop(reader);
-        if job.due > now {
+        if job.due > now || (work.obeys_pause() && are_writes_paused(&reader).await?) {
             return Ok(TurnEnd::Waiting);
         }
+        drop(reader);
         Turn { jobs: self, work, stored }.run(job, now).await
     }
 }

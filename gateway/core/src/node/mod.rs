@@ -5,6 +5,7 @@ mod background;
 mod buckets;
 mod objects;
 mod request;
+mod tasks;
 mod topics;
 mod upkeep;
 mod users;
@@ -15,6 +16,7 @@ pub use background::Background;
 use bucketbell_store::Store;
 pub use request::Named;
 
+use crate::backup::Backups;
 use crate::blobs::{BlobLocation, Blobs};
 use crate::buckets::Buckets;
 use crate::check::Checker;
@@ -25,12 +27,13 @@ use crate::events::Sender;
 use crate::expiry::Sweeper;
 use crate::feed::Feed;
 use crate::identity::open_format;
-use crate::jobs::{Jobs, Pages, TurnEnd};
+use crate::import::Importer;
+use crate::jobs::{Jobs, Pages, Tasks, TurnEnd};
 use crate::metrics::Metrics;
 use crate::objects::{HashQueue, Inlining, Objects, UPLOADS_IN_LONG_STEPS};
 use crate::purge::Purger;
-use crate::storage::keys::Table;
-use crate::storage::{Database, unless_full};
+use crate::storage::keys::TABLES_OF_BYTES;
+use crate::storage::{Database, Format, unless_full};
 use crate::topics::Topics;
 use crate::upgrade::Upgrade;
 use crate::users::Users;
@@ -41,6 +44,8 @@ use crate::{Config, Result};
 pub struct Node {
     pub config: Config,
     pub metrics: Metrics,
+    /// As it was at the start.
+    format: Format,
     database: Arc<Database>,
     pace: Arc<Pace>,
     feed: Arc<Feed>,
@@ -48,11 +53,13 @@ pub struct Node {
     sender: Arc<Sender>,
     users: Users,
     topics: Topics,
-    buckets: Buckets,
+    buckets: Arc<Buckets>,
     objects: Arc<Objects>,
     checker: Arc<Checker>,
     purger: Arc<Purger>,
     upgrade: Arc<Upgrade>,
+    backups: Arc<Backups>,
+    importer: Arc<Importer>,
     queues: Arc<Queues>,
     jobs: Arc<Jobs>,
 }
@@ -66,19 +73,21 @@ impl Node {
     ) -> Result<Arc<Self>> {
         let is_exclusive = store.is_exclusive();
         let database = Arc::new(Database::new(store, Arc::new(Entropy::new(config.seed))));
-        let (store, bookmarks) = (location.open(&database)?, Default::default());
-        let mut blobs = Blobs { store, database, grace: config.blob_grace, sole_writer_since: None, bookmarks };
+        let (store, mut sole_writer_since) = (location.open(&database)?, None);
         if is_exclusive {
-            unless_full(blobs.database.sweep_fences(true).await)?;
-            blobs.sole_writer_since = Some(blobs.database.read().await?.now());
+            unless_full(database.sweep_fences(true).await)?;
+            sole_writer_since = Some(database.read().await?.now());
         }
-        let store_id = open_format(&blobs.database, &*blobs.store).await?;
-        let node = Self::wire(Arc::new(config), Arc::new(blobs), transport, store_id);
+        let format = open_format(&database, &*store).await?;
+        let (marker, is_marked, grace) = (format.marker().to_owned(), format.marker_seen, config.blob_grace);
+        let blobs =
+            Blobs { store, database, marker, is_marked, grace, sole_writer_since, bookmarks: Default::default() };
+        let node = Self::wire(Arc::new(config), Arc::new(blobs), transport, format);
         // No older gateway can be using an embedded store. After a failure, the job goes on in the background.
         while is_exclusive && node.jobs.take_turn(&Work::RAISE_FORMAT).await == Ok(TurnEnd::Paused) {}
         if is_exclusive && node.format_version().await? > 1 {
             let store = &*node.database.store;
-            if store.keep_apart(&[Table::Inline as u8, Table::Chunk as u8]) && location.is_on_the_disk_of(store) {
+            if store.keep_apart(&TABLES_OF_BYTES) && location.is_on_the_disk_of(store) {
                 node.objects.inlining.allow_medium_bodies();
             }
         }
@@ -86,7 +95,7 @@ impl Node {
     }
 
     /// From the lowest service to the highest.
-    fn wire(config: Arc<Config>, blobs: Arc<Blobs>, transport: Arc<dyn Transport>, store_id: String) -> Self {
+    fn wire(config: Arc<Config>, blobs: Arc<Blobs>, transport: Arc<dyn Transport>, format: Format) -> Self {
         let database = blobs.database.clone();
         let metrics = Metrics::default();
         let pace = Arc::new(Pace::default());
@@ -96,8 +105,12 @@ impl Node {
 
         let users = Users { database: database.clone() };
         let topics = Topics { config: config.clone(), database: database.clone(), feed: feed.clone(), transport };
-        let buckets =
-            Buckets { config: config.clone(), database: database.clone(), feed: feed.clone(), sender: sender.clone() };
+        let buckets = Arc::new(Buckets {
+            config: config.clone(),
+            database: database.clone(),
+            feed: feed.clone(),
+            sender: sender.clone(),
+        });
         let objects = Arc::new(Objects {
             config: config.clone(),
             database: database.clone(),
@@ -114,7 +127,6 @@ impl Node {
             blobs: blobs.clone(),
             hashing,
             pace: pace.clone(),
-            store_id,
             verified: Default::default(),
         });
         let sweeper = Sweeper {
@@ -125,6 +137,8 @@ impl Node {
         };
         let purger = Arc::new(Purger { database: database.clone(), feed: feed.clone(), objects: objects.clone() });
         let upgrade = Arc::new(Upgrade::new(database.clone(), config.keep_format));
+        let backups = Arc::new(Backups::new(blobs.clone(), pace.clone()));
+        let importer = Arc::new(Importer::new(buckets.clone(), objects.clone(), pace.clone()));
 
         let queues = Arc::new(Queues::new(config.clone(), database.clone(), metrics.clone()));
         let pages = Pages {
@@ -137,6 +151,7 @@ impl Node {
             purger: purger.clone(),
             queues: queues.clone(),
             sweeper,
+            tasks: Tasks::new(backups.clone(), importer.clone()),
             upgrade: upgrade.clone(),
         };
         let jobs = Arc::new(Jobs::new(metrics.clone(), pace.clone(), pages));
@@ -144,6 +159,7 @@ impl Node {
         Self {
             config,
             metrics,
+            format,
             database,
             pace,
             feed,
@@ -156,6 +172,8 @@ impl Node {
             checker,
             purger,
             upgrade,
+            backups,
+            importer,
             queues,
             jobs,
         }

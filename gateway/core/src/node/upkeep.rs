@@ -8,7 +8,7 @@ use super::Node;
 use crate::blobs::{Buffers, CheckOptions, CheckStatus, Findings};
 use crate::feed::FeedPage;
 use crate::jobs::JobStatus;
-use crate::storage::keys;
+use crate::storage::{are_writes_paused, keys};
 use crate::{Page, Result, identity};
 
 impl Node {
@@ -39,7 +39,25 @@ impl Node {
     }
 
     pub fn store_id(&self) -> &str {
-        &self.checker.store_id
+        &self.format.id
+    }
+
+    /// The id of the backup that the store was filled from.
+    pub fn restored_from(&self) -> Option<&str> {
+        self.format.restored.as_ref().map(|restored| restored.backup.as_str())
+    }
+
+    /// Whether a restore has given this store's place of blobs to another.
+    pub async fn are_blobs_taken_over(&self) -> Result<bool> {
+        self.blobs.is_taken_over().await
+    }
+
+    pub async fn pause_writes(&self, pauses: bool) -> Result<()> {
+        self.database.pause_writes(pauses).await
+    }
+
+    pub async fn are_writes_paused(&self) -> Result<bool> {
+        are_writes_paused(&self.database.read().await?).await
     }
 
     pub async fn current_store_id(&self) -> Result<Option<String>> {

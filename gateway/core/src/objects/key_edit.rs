@@ -112,6 +112,18 @@ impl KeyEdit {
         }
     }
 
+    /// Adds a version that is older than the latest. A null version replaces the null version before it.
+    pub async fn insert_older(&self, new: &Version) -> Result<()> {
+        if new.summary.null
+            && let Some(replaced) = self.versions().archived_null().await?
+        {
+            self.discard_body(replaced.body).await?;
+            self.unarchive(&replaced);
+        }
+        self.txn.lock(self.head_row());
+        self.archive(new)
+    }
+
     /// Deletes a version for good. If it was the latest, the one before it takes its place.
     pub async fn remove(&self, found: &Found) -> Result<()> {
         self.discard_body(found.version.body).await?;

@@ -4,7 +4,7 @@ use crate::access::{AclRequest, Action, CannedAcl, Context, Target, authorize, c
 use crate::buckets::{check_not_blocked, check_not_purging, retention_days};
 use crate::model::checked_tags;
 use crate::model::{
-    Bucket, HeaderText, Owner, Ownership, Properties, Retention, STORAGE_CLASS, STORAGE_CLASSES, Tags,
+    Bucket, Grant, HeaderText, Owner, Ownership, Properties, Retention, STORAGE_CLASS, STORAGE_CLASSES, Tags,
     storage_class_named,
 };
 use crate::storage::Reader;
@@ -61,6 +61,27 @@ impl NewObject {
         Ok(headers)
     }
 
+    fn check_header_bytes(&self) -> Result<()> {
+        let bytes: usize = self.headers.iter().map(|(name, value)| name.len() + value.0.len()).sum();
+        ensure!(bytes <= MAX_HEADER_BYTES, MetadataTooLarge, "an object's metadata has up to {MAX_HEADER_BYTES} bytes");
+        Ok(())
+    }
+
+    /// It is private to the bucket's owner. Its retention may have run out, and a class that we do not know is dropped.
+    pub(super) fn as_imported(&self) -> Result<Properties> {
+        let mut known = self.clone();
+        known.headers.retain(|(name, value)| name != STORAGE_CLASS || storage_class_named(&value.0).is_some());
+        known.check_header_bytes()?;
+        let (headers, tags) = (known.stored_headers()?, checked_tags(known.tags, MAX_OBJECT_TAGS)?);
+        Ok(Properties {
+            headers,
+            tags,
+            grants: vec![Grant::OWNER],
+            retention: self.retention,
+            legal_hold: self.legal_hold,
+        })
+    }
+
     /// Runs before the body is read, and again in the transaction that stores it.
     pub(super) async fn admit(
         &self,
@@ -95,12 +116,7 @@ impl NewObject {
         }
         let future = self.retention.is_none_or(|retention| retention.until > context.now());
         ensure!(future, InvalidArgument, "the retain-until date must be in the future");
-        let header_bytes: usize = self.headers.iter().map(|(name, value)| name.len() + value.0.len()).sum();
-        ensure!(
-            header_bytes <= MAX_HEADER_BYTES,
-            MetadataTooLarge,
-            "an object's metadata has up to {MAX_HEADER_BYTES} bytes"
-        );
+        self.check_header_bytes()?;
 
         let yields = self.acl.gives_bucket_owner_control();
         let is_owners_alone = self.acl == AclRequest::Canned(CannedAcl::Private) && context.owns(bucket);

@@ -11,7 +11,8 @@ use crate::blobs::release_blob;
 use crate::buckets::{check_not_purging, load_bucket};
 use crate::events::Subject;
 use crate::model::{Algorithm, Bucket, BucketId, ChecksumPlan, Name, Part, Upload, UploadId};
-use crate::storage::{Reader, Scope, Txn, keys};
+use crate::storage::keys::{self, Table};
+use crate::storage::{Reader, Scope, Txn};
 use crate::work::Step;
 use crate::{Code, Error, Result, ensure};
 
@@ -219,10 +220,16 @@ impl Objects {
         self.change_key(&seen, at.key, vec![at.row(&seen)?], abort).await
     }
 
-    /// For a bucket that has been deleted.
+    /// For a bucket that has been deleted. What imports have noted goes after them.
     pub(crate) async fn discard_uploads(&self, bucket: BucketId, from: Option<Key>) -> Result<Step<Key>> {
+        if let Some(from) = from.clone().filter(|from| keys::is_in(Table::Imported, from)) {
+            return self.forget_imports(bucket, from).await;
+        }
         let (uploads, next) = scan_uploads(&self.database.read().await?, bucket, from).await?;
-        let mut step = Step::new(next);
+        let imports = keys::objects(Table::Imported, bucket);
+        let has_imports =
+            next.is_none() && !self.database.read().await?.scan_keys(imports.clone(), 1).await?.is_empty();
+        let mut step = Step::new(next.or(has_imports.then_some(imports.start)));
         for upload in uploads {
             let Some((key, upload)) = &step.count("an upload", upload) else { continue };
             let discard = |txn: Txn| async move { discard_upload(&txn, bucket, key, upload.id).await };

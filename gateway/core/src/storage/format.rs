@@ -30,6 +30,38 @@ pub struct Format {
     /// Guarded rows may still have the tags of format 1.
     #[serde(default)]
     pub retagging: bool,
+    /// What the place of the blobs carries, where that is not `id`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub marker: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restored: Option<Restoration>,
+}
+
+/// Of a store that a restore has filled.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Restoration {
+    pub stage: Stage,
+    /// The id of the backup.
+    pub backup: String,
+    /// Tells it from the original and from other copies, which have the same id and go on to draw the same row ids.
+    pub lineage: String,
+    /// The lineage that all its small bodies are known to come from.
+    pub bodies_of: Option<String>,
+    /// A backup has lacked blobs, which a later one may have.
+    pub has_gaps: bool,
+    /// Its place of blobs was another store's.
+    pub took_over: bool,
+    /// The process that fills it, and the timestamp of that one's last sign of life.
+    pub restorer: u64,
+    pub seen: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Stage {
+    Filling,
+    Filled,
+    /// A gateway has opened it, so no restore may change it any more.
+    Served,
 }
 
 /// What every later format keeps, so that an old gateway can tell why it must not start.
@@ -56,6 +88,19 @@ impl Format {
             );
         }
         reader.get(&keys::format()).await
+    }
+
+    pub fn marker(&self) -> &str {
+        self.marker.as_ref().unwrap_or(&self.id)
+    }
+
+    /// Empty for a store that was never restored.
+    pub fn lineage(&self) -> &str {
+        self.restored.as_ref().map_or("", |restored| &restored.lineage)
+    }
+
+    pub fn stage(&self) -> Stage {
+        self.restored.as_ref().map_or(Stage::Served, |restored| restored.stage)
     }
 
     /// Whether no format-1 gateway can use the store any more.

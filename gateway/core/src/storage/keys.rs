@@ -1,6 +1,7 @@
 //! The key layout. `docs/format.md` describes it; nothing else builds or splits a key.
 
 use bucketbell_store::{Key, KeyRange, Timestamp, Value};
+use md5::{Digest, Md5};
 
 use crate::model::RowId;
 use crate::model::{BlobId, Body, BucketId, EventId, KeyHash, Name, TopicId, UploadId, UserId};
@@ -12,6 +13,11 @@ use crate::{Code, Result};
 pub enum Table {
     Format = b'F',
     Fence = b'f',
+    /// Exists while writes are paused. It shares a region with the buckets, so reading it costs a write no call.
+    Pause = b'W',
+    /// Backups under way, for which blobs are kept.
+    Hold = b'H',
+    LastBackups = b'K',
     Gateway = b'g',
     Lease = b'e',
     Presence = b'w',
@@ -32,6 +38,8 @@ pub enum Table {
     /// Every other version, newest first.
     Version = b'v',
     NullVersion = b'n',
+    /// The versions that imports have brought, by their ids at the source.
+    Imported = b'x',
     /// Small bodies in order of time, which suits one disk.
     Inline = b'd',
     /// Small bodies by a hash of their time, which suits many.
@@ -51,6 +59,9 @@ pub enum Table {
     QueueCounts = b'c',
     QueueFull = b'l',
 }
+
+/// The embedded store keeps their values in files of their own.
+pub const TABLES_OF_BYTES: [u8; 3] = [Table::Inline as u8, Table::Spread as u8, Table::Chunk as u8];
 
 /// The parts of one topic's backlog.
 #[derive(Clone, Copy)]
@@ -111,6 +122,21 @@ pub fn after_page(rows: &[(Key, Value)], limit: usize) -> Option<Key> {
     rows.last().filter(|_| rows.len() == limit).map(|(last, _)| after(last.clone()))
 }
 
+/// No table is named by the last byte.
+pub fn everything() -> KeyRange {
+    vec![0]..vec![u8::MAX]
+}
+
+/// All that there could be, in order.
+pub fn every_table() -> impl Iterator<Item = KeyRange> {
+    (0..u8::MAX).map(|table| below(vec![table]))
+}
+
+/// The keys of whichever table has that row.
+pub fn table_of(row: &[u8]) -> KeyRange {
+    below(row.iter().copied().take(1).collect())
+}
+
 pub fn is_in(table: Table, key: &[u8]) -> bool {
     key.first() == Some(&(table as u8))
 }
@@ -131,6 +157,23 @@ fn damaged() -> crate::Error {
 
 pub fn format() -> Key {
     join(Table::Format, &[])
+}
+
+/// Never written, only locked: by each commit of one of a restore's workers, and by whoever takes the restore over.
+pub fn restore_worker(number: u8) -> Key {
+    join(Table::Format, &[&[number]])
+}
+
+pub fn pause() -> Key {
+    join(Table::Pause, &[])
+}
+
+pub fn hold(id: u64) -> Key {
+    join(Table::Hold, &[&id.to_be_bytes()])
+}
+
+pub fn last_backups() -> Key {
+    join(Table::LastBackups, &[])
 }
 
 pub fn fence(gateway: u64, lane: u8) -> Key {
@@ -313,6 +356,12 @@ pub fn head_and_sequence_of(row: &[u8]) -> (Key, u64) {
 
 pub fn null_version(bucket: BucketId, key: &str) -> Key {
     object(Table::NullVersion, bucket, key)
+}
+
+pub fn imported(bucket: BucketId, key: &str, source_id: &str) -> Key {
+    let mut row = object(Table::Imported, bucket, key);
+    row.extend_from_slice(&Md5::digest(source_id));
+    row
 }
 
 /// The id and the row of a body that commits with its metadata.

@@ -7,6 +7,7 @@ mod floor;
 mod format;
 pub mod keys;
 mod lane;
+mod pause;
 mod reader;
 mod regions;
 mod txn;
@@ -15,7 +16,8 @@ mod writer;
 
 pub use fences::{Fence, Fences};
 pub use floor::Floor;
-pub use format::{FORMAT_VERSION, Format, GUARDED_TABLES, require_format_2, unless_full};
+pub use format::{FORMAT_VERSION, Format, GUARDED_TABLES, Restoration, Stage, require_format_2, unless_full};
+pub use pause::are_writes_paused;
 pub use reader::Reader;
 pub use txn::Txn;
 pub use walk::Walk;

@@ -29,6 +29,7 @@ pub struct Scope {
     prefetch: Vec<Key>,
     largest_group: usize,
     bytes: usize,
+    obeys_pause: bool,
 }
 
 impl Scope {
@@ -36,12 +37,13 @@ impl Scope {
     pub fn of(row: Key) -> Self {
         let mut hasher = DefaultHasher::new();
         hasher.write(&row);
-        Self { subject: hasher.finish(), prefetch: vec![row], largest_group: MAX_GROUP, bytes: 0 }
+        Self { subject: hasher.finish(), prefetch: vec![row], largest_group: MAX_GROUP, bytes: 0, obeys_pause: true }
     }
 
     /// Makes `row` the subject. Operations that all write it then take turns in one lane, instead of conflicting.
     pub fn contending_for(self, row: Key) -> Self {
-        Self { largest_group: self.largest_group, bytes: self.bytes, ..Self::of(row).reading(self.prefetch) }
+        let Self { subject, prefetch, .. } = Self::of(row).reading(self.prefetch);
+        Self { subject, prefetch, ..self }
     }
 
     /// For an operation that may write much.
@@ -52,6 +54,11 @@ impl Scope {
     /// For an operation that is known to write that much, so that it is not run for a group that has no room for it.
     pub fn carrying(self, bytes: usize) -> Self {
         Self { bytes, ..self }
+    }
+
+    /// For upkeep, which changes nothing that a user has stored.
+    pub fn despite_pause(self) -> Self {
+        Self { obeys_pause: false, ..self }
     }
 
     pub fn reading(mut self, rows: impl IntoIterator<Item = Key>) -> Self {
@@ -152,7 +159,7 @@ impl Database {
             txn.hurry();
             Ok(())
         };
-        Some(self.write_on(lane, Scope::of(fence.clone()), true, pass).await)
+        Some(self.write_on(lane, Scope::of(fence.clone()).despite_pause(), true, pass).await)
     }
 
     async fn write_on<T, F>(
@@ -167,6 +174,8 @@ impl Database {
     {
         let deadline = Instant::now() + WRITE_DEADLINE;
         let (mut largest_group, bytes) = (scope.largest_group, scope.bytes);
+        let pause = &scope.obeys_pause.then(keys::pause);
+        let scope = scope.reading(pause.clone());
         let (scope, (fence, queue)) = (Arc::new((scope.subject, scope.prefetch)), lane);
         let (mut setbacks, mut busy) = (0, None);
         while Instant::now() < deadline {
@@ -183,6 +192,11 @@ impl Database {
                 let changes = member.txn.take_changes().await?;
                 if changes.rows.is_empty() && !commit_if_empty {
                     return Ok(Turn::Done(value));
+                }
+                if let Some(row) = pause
+                    && member.txn.raw(row).await?.is_some()
+                {
+                    return Err(paused());
                 }
                 match self.ensure_unhindered(Access::Write, changes.rows.iter().map(|(key, _)| key).chain([fence])) {
                     // A group is hurried only if all its members are.
@@ -251,6 +265,12 @@ impl Database {
 
 fn overloaded() -> Error {
     Code::SlowDown.because("the write found no turn in time, and nothing was stored")
+}
+
+fn paused() -> Error {
+    Code::ServiceUnavailable
+        .because("an administrator has paused writes, and nothing was stored")
+        .with(Detail::WritesPaused)
 }
 
 fn stopping() -> Error {

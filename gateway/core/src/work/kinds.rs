@@ -15,10 +15,32 @@ const MINUTE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Work {
-    Ordered { id: RowId, order: Order },
-    Lifecycle { bucket: BucketId, name: Name },
-    Check { id: u64, options: CheckOptions },
+    Ordered {
+        id: RowId,
+        order: Order,
+    },
+    Lifecycle {
+        bucket: BucketId,
+        name: Name,
+    },
+    Check {
+        id: u64,
+        options: CheckOptions,
+    },
     Routine(Routine),
+    /// What it is to do is in its cursor, which forgets that, and any keys with it, at the end.
+    Task {
+        id: u64,
+        kind: TaskKind,
+    },
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum TaskKind {
+    Backup,
+    Verify,
+    Prune,
+    Import,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -36,6 +58,7 @@ pub enum Routine {
     /// Gives each bucket with lifecycle rules a job of its own.
     PlanLifecycle,
     RaiseFormat,
+    ScheduledBackup,
     SplitRegions,
     /// Clears up after dead gateways, and reopens queues that have room again.
     Tidy,
@@ -43,11 +66,12 @@ pub enum Routine {
 }
 
 impl Routine {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::CollectBlobs,
         Self::CollectVersions,
         Self::PlanLifecycle,
         Self::RaiseFormat,
+        Self::ScheduledBackup,
         Self::SplitRegions,
         Self::Tidy,
         Self::TrimFeed,
@@ -59,25 +83,31 @@ impl Routine {
             Self::CollectBlobs => (config.blob_grace / 2).clamp(SECOND, MINUTE / 2),
             Self::PlanLifecycle => (config.lifecycle_day / 24).max(SECOND / 4),
             Self::RaiseFormat | Self::Tidy => 2 * SECOND,
+            Self::ScheduledBackup => 5 * SECOND,
             Self::CollectVersions | Self::SplitRegions | Self::TrimFeed => MINUTE,
         }
     }
 }
 
 /// The name of every kind of job.
-pub const KINDS: [&str; 12] = [
+pub const KINDS: [&str; 17] = [
+    "backup",
     "check",
     "collect-blobs",
     "collect-versions",
     "discard-queue",
     "discard-uploads",
+    "import",
     "lifecycle",
     "plan-lifecycle",
+    "prune-backups",
     "purge",
     "raise-format",
+    "scheduled-backup",
     "split-regions",
     "tidy",
     "trim-feed",
+    "verify-backups",
 ];
 
 impl Work {
@@ -94,9 +124,14 @@ impl Work {
             Self::Routine(Routine::CollectVersions) => "collect-versions",
             Self::Routine(Routine::PlanLifecycle) => "plan-lifecycle",
             Self::Routine(Routine::RaiseFormat) => "raise-format",
+            Self::Routine(Routine::ScheduledBackup) => "scheduled-backup",
             Self::Routine(Routine::SplitRegions) => "split-regions",
             Self::Routine(Routine::Tidy) => "tidy",
             Self::Routine(Routine::TrimFeed) => "trim-feed",
+            Self::Task { kind: TaskKind::Backup, .. } => "backup",
+            Self::Task { kind: TaskKind::Verify, .. } => "verify-backups",
+            Self::Task { kind: TaskKind::Prune, .. } => "prune-backups",
+            Self::Task { kind: TaskKind::Import, .. } => "import",
         }
     }
 
@@ -105,7 +140,7 @@ impl Work {
         match self {
             Self::Ordered { id, .. } => format!("{}-{}", self.kind(), hex::encode(id.to_bytes())),
             Self::Lifecycle { bucket, .. } => format!("{}-{bucket}", self.kind()),
-            Self::Check { id, .. } => format!("{}-{id:016x}", self.kind()),
+            Self::Check { id, .. } | Self::Task { id, .. } => format!("{}-{id:016x}", self.kind()),
             Self::Routine(_) => self.kind().to_owned(),
         }
     }
@@ -119,16 +154,29 @@ impl Work {
         match self {
             Self::Ordered { order: Order::DiscardQueue { name, .. } | Order::PurgeBucket { name, .. }, .. }
             | Self::Lifecycle { name, .. } => Some(name),
-            Self::Ordered { order: Order::DiscardUploads { .. }, .. } | Self::Check { .. } | Self::Routine(_) => None,
+            Self::Ordered { order: Order::DiscardUploads { .. }, .. }
+            | Self::Check { .. }
+            | Self::Routine(_)
+            | Self::Task { .. } => None,
         }
+    }
+
+    /// Whether it deletes what users have stored, and so waits while writes are paused.
+    pub fn obeys_pause(&self) -> bool {
+        matches!(
+            self,
+            Self::Lifecycle { .. }
+                | Self::Ordered { order: Order::PurgeBucket { .. } | Order::DiscardUploads { .. }, .. }
+        )
     }
 
     /// The longest that it waits after a failure.
     pub fn longest_backoff(&self, config: &Config) -> Duration {
         match self {
+            Self::Routine(Routine::ScheduledBackup) => 5 * MINUTE,
             Self::Routine(routine) => routine.period(config),
             Self::Lifecycle { .. } => Routine::PlanLifecycle.period(config),
-            Self::Ordered { .. } | Self::Check { .. } => MINUTE,
+            Self::Ordered { .. } | Self::Check { .. } | Self::Task { .. } => MINUTE,
         }
     }
 }

@@ -2,13 +2,15 @@
 //! terms, and `jobs` runs it.
 
 mod kinds;
+mod meter;
 mod order;
 mod pace;
 mod progress;
 mod status;
 mod step;
 
-pub use kinds::{CheckOptions, KINDS, Routine, Work};
+pub use kinds::{CheckOptions, KINDS, Routine, TaskKind, Work};
+pub use meter::Meter;
 pub use order::Order;
 pub use pace::Pace;
 pub use progress::{Progress, decode_cursor, encode_cursor};

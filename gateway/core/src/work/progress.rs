@@ -76,7 +76,7 @@ impl Progress {
         }
         (self.done, self.failed) = (self.done + step.done, self.failed + step.failures.len() as u64);
         (self.cursor, self.stalls) = (step.next.clone(), 0);
-        step.failures.last().inspect(|failure| self.note_error(failure, now));
+        step.failures.last().or(step.last_words.as_ref()).inspect(|failure| self.note_error(failure, now));
         if self.cursor.is_some() {
             self.due = if step.rest.is_zero() { 0 } else { now + step.rest.as_millis() as u64 };
         } else if self.failed > 0 {

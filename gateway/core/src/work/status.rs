@@ -11,7 +11,7 @@ pub enum JobState {
     Running,
     /// Something failed, and is tried again later.
     Retrying,
-    /// A check whose findings are being kept.
+    /// A check or task whose outcome is being kept.
     Finished,
 }
 

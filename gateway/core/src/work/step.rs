@@ -17,6 +17,8 @@ pub struct Step<C> {
     pub done: u64,
     /// Why some of them failed. The job goes on, and starts over later.
     pub failures: Vec<String>,
+    /// Why a job that will not start over has failed.
+    pub last_words: Option<String>,
     /// These commit with the cursor, or not at all.
     pub writes: Vec<(Key, Mutation)>,
     /// Set if the job can do without its writes: where it goes on if the disk has no room for them.
@@ -27,7 +29,15 @@ pub struct Step<C> {
 
 impl<C> Step<C> {
     pub fn new(next: Option<C>) -> Self {
-        Self { next, done: 0, failures: Vec::new(), writes: Vec::new(), without_room: None, rest: Duration::ZERO }
+        Self {
+            next,
+            done: 0,
+            failures: Vec::new(),
+            last_words: None,
+            writes: Vec::new(),
+            without_room: None,
+            rest: Duration::ZERO,
+        }
     }
 
     pub fn to(next: C) -> Self {
@@ -55,9 +65,9 @@ impl<C> Step<C> {
 
     /// The same outcome, for a job whose cursor holds this one.
     pub fn map<D>(self, convert: impl Fn(Option<C>) -> Option<D>) -> Step<D> {
-        let Self { next, done, failures, writes, without_room, rest } = self;
+        let Self { next, done, failures, last_words, writes, without_room, rest } = self;
         let without_room = without_room.and_then(|cursor| convert(Some(cursor)));
-        Step { next: convert(next), done, failures, writes, without_room, rest }
+        Step { next: convert(next), done, failures, last_words, writes, without_room, rest }
     }
 }
 

@@ -22,17 +22,17 @@ use crate::memory_store::{Cluster, Connection};
 use crate::queues::{put_many, subscribe};
 use crate::support::{Client, Receiver, another_gateway, name, within};
 
-const FORMAT_1: &str = include_str!("../fixtures/format-1.txt");
+pub const FORMAT_1: &str = include_str!("../fixtures/format-1.txt");
 const FORMAT_1_WITH_LOG: &str = include_str!("../fixtures/format-1-with-log.txt");
-const FORMAT_2: &str = include_str!("../fixtures/format-2.txt");
+pub const FORMAT_2: &str = include_str!("../fixtures/format-2.txt");
 const FORMAT_2_WITH_COPIES: &str = include_str!("../fixtures/format-2-with-copies.txt");
 const FORMAT_2_WITH_VALUE_FILES: &str = include_str!("../fixtures/format-2-with-value-files.txt");
 const FORMAT_2_OF_A_CLUSTER: &str = include_str!("../fixtures/format-2-of-a-cluster.txt");
 const YEAR_2999: u64 = 32_472_144_000_000;
-const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A fixture is a data directory as text: `file <path> <length>`, then `<offset> <hex>` for all that is not zeros.
-fn unpack(fixture: &str, dir: &Path) {
+pub fn unpack(fixture: &str, dir: &Path) {
     for file in fixture.split("file ").skip(1) {
         let mut lines = file.lines().map(|line| line.split_once(' ').unwrap());
         let (path, length) = lines.next().unwrap();
@@ -45,7 +45,7 @@ fn unpack(fixture: &str, dir: &Path) {
     }
 }
 
-fn pack(root: &Path, path: &Path, fixture: &mut String) {
+pub fn pack(root: &Path, path: &Path, fixture: &mut String) {
     if path.is_dir() {
         return path.read_dir().unwrap().for_each(|entry| pack(root, &entry.unwrap().path(), fixture));
     }
@@ -56,7 +56,7 @@ fn pack(root: &Path, path: &Path, fixture: &mut String) {
     }
 }
 
-async fn open(dir: &Path, receiver: Arc<Receiver>) -> bucketbell_core::Result<Arc<Node>> {
+pub async fn open(dir: &Path, receiver: Arc<Receiver>) -> bucketbell_core::Result<Arc<Node>> {
     let store = Arc::new(EmbeddedStore::open(&dir.join("metadata.redb")).unwrap());
     Node::open(store, &BlobLocation::Directory(dir.join("blobs")), receiver, Config::default()).await
 }
@@ -430,9 +430,14 @@ async fn an_embedded_store_keeps_its_format_if_told_to() {
 }
 
 async fn opens_whole(fixture: &str) {
-    let (dir, receiver) = (tempfile::tempdir().unwrap(), Arc::<Receiver>::default());
+    let dir = tempfile::tempdir().unwrap();
     unpack(fixture, dir.path());
-    let client = &Client { node: open(dir.path(), receiver.clone()).await.unwrap(), tenant: "", uid: "owner" };
+    check_is_whole(dir.path()).await;
+}
+
+pub async fn check_is_whole(dir: &Path) {
+    let receiver = Arc::<Receiver>::default();
+    let client = &Client { node: open(dir, receiver.clone()).await.unwrap(), tenant: "", uid: "owner" };
     assert_eq!(client.node.format_version().await, Ok(2));
     let findings = client.node.check_with(CheckOptions { deep: true, delete_orphans: false }).await.unwrap().findings;
     assert_eq!((findings.versions, findings.blobs, findings.missing_count, findings.orphaned_count), (8, 6, 0, 0));

@@ -1,5 +1,6 @@
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
+mod backups;
 mod check;
 mod claims;
 mod cluster;
@@ -8,6 +9,7 @@ mod format;
 mod full_store;
 mod jobs;
 mod layers;
+mod memory_source;
 mod memory_store;
 mod model;
 mod policy;

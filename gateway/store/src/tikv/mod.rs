@@ -26,6 +26,7 @@ mod survey;
 mod transaction;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 
@@ -81,6 +82,10 @@ impl Store for TikvStore {
 
     async fn collect_versions(&self, safepoint: Timestamp) -> Result<()> {
         safepoint::advance(&*self.connection.session().await?, safepoint).await
+    }
+
+    async fn hold_versions(&self, holder: &str, snapshot: Timestamp, lasting: Duration) -> Result<()> {
+        safepoint::hold(&self.connection.pd, holder, snapshot, lasting).await
     }
 
     async fn split_at(&self, keys: &[Key]) -> Result<()> {

@@ -42,6 +42,11 @@ pub async fn read(pd: &Pd) -> Result<Safepoint> {
     Ok(Safepoint { at: Some(fetch(pd).await?).filter(|at| at.0 > 0), held_by })
 }
 
+pub async fn hold(pd: &Pd, service: &str, at: Timestamp, lasting: Duration) -> Result<()> {
+    let request = ServiceSafepoint { service: service.into(), ttl_seconds: lasting.as_secs() as i64, safepoint: at.0 };
+    Ok(update_service(pd, request).await.map(drop)?)
+}
+
 /// Goes no further than any service's safepoint. PD up to 8.5 leaves that to its caller, and later ones move the
 /// safepoint only to where this first call has let it.
 pub async fn advance(session: &Session, target: Timestamp) -> Result<()> {

@@ -62,6 +62,11 @@ impl Contact {
         Ok(Self { target, admin, info, store })
     }
 
+    /// For calls that a reconciliation must not wait long for.
+    pub fn probe(&self) -> Client {
+        self.admin.clone().with_timeout(PROBE_TIMEOUT)
+    }
+
     /// Keeps the open link if it is still right.
     pub fn open_link(self, context: &Context, gateway: &ObjectGateway, status: &mut ObjectGatewayStatus) {
         let Self { target, admin, info, store } = self;

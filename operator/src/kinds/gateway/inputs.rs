@@ -36,6 +36,9 @@ pub async fn read(context: &Context, plan: &Plan<'_>) -> Result<Inputs, Failure>
     let pd_ref = spec.tikv.as_ref().and_then(|tikv| tikv.tls_secret_ref.as_ref());
     let pd = secret(context, pd_ref, &[CA, "tls.crt", "tls.key"]).await?;
     let blobs = secret(context, spec.blobs.as_ref().and_then(|blobs| blobs.credentials_ref.as_ref()), &[]).await?;
+    let backup = secret(context, spec.backup.as_ref().and_then(|backup| backup.credentials_ref.as_ref()), &[]).await?;
+    let restore =
+        secret(context, spec.restore.as_ref().and_then(|restore| restore.credentials_ref.as_ref()), &[]).await?;
     if let Some(notifications) = &spec.notifications {
         secret(context, notifications.ca_secret_ref.as_ref(), &[]).await?;
         let kerberos = notifications.kerberos.as_ref().map(|kerberos| &kerberos.secret_ref);
@@ -48,7 +51,8 @@ pub async fn read(context: &Context, plan: &Plan<'_>) -> Result<Inputs, Failure>
     }
     // The root keys among them keep the digest from being guessed.
     let read_once =
-        [Some(&root), pd.as_ref(), blobs.as_ref()].map(|secret| json!(secret.map(|it| &it.data)).to_string());
+        [Some(&root), pd.as_ref(), blobs.as_ref()].into_iter().chain(backup.iter().chain(&restore).map(Some));
+    let read_once = Vec::from_iter(read_once.map(|secret| json!(secret.map(|it| &it.data)).to_string()));
     Ok(Inputs { secrets_digest: digest(read_once, 16), root, certificate, ca })
 }
 

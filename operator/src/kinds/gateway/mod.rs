@@ -2,6 +2,7 @@
 //!
 //! The link follows the spec only once the gateway answers there, on the store in use. Until then the last one stays.
 
+mod backups;
 mod children;
 mod contact;
 mod inputs;
@@ -67,8 +68,15 @@ impl Reconcile for ObjectGateway {
         let saved = record.save(context, plan, is_external).await;
         status.store_id = record.store.as_ref().map(|store| store.id.clone());
 
+        let serving = wanted.as_ref().ok().filter(|_| rollout.is_ok());
+        backups::report_restore(self, serving.and(record.store.as_ref()), status);
+        let mut recheck = None;
         match wanted.clone().or_else(|failure| known.and_then(Result::ok).ok_or(failure)) {
-            Ok(contact) => contact.open_link(context, self, status),
+            Ok(contact) => {
+                let probe = contact.probe();
+                contact.open_link(context, self, status);
+                recheck = backups::report(self, &probe, status).await;
+            }
             Err(failure) => context.links.set(name_of(self), Some(Err(failure.to_string()))),
         }
         if is_external && !was_external && status.store.is_some() {
@@ -77,7 +85,7 @@ impl Reconcile for ObjectGateway {
         if wanted.is_ok() || status.store.is_none() {
             describe(plan, &context.options.namespace, status);
         }
-        rollout.and(wanted).and(saved).map(|()| None)
+        rollout.and(wanted).and(saved).map(|()| recheck)
     }
 
     /// A gateway that comes back, or a volume that does, sends no sign.

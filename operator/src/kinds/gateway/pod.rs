@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use bucketbell_crds::{NameRef, Notifications, ObjectGatewaySpec};
+use bucketbell_crds::{NameRef, Notifications, ObjectGatewaySpec, Restore};
 use serde_json::{Value, json};
 
 use super::plan::{Labels, METRICS_PORT, Plan, S3_PORT, STORE_ID_KEY, TEMPLATE_ANNOTATION};
@@ -10,6 +10,7 @@ use crate::machinery::digest::digest;
 use crate::machinery::secrets::{ACCESS_KEY, SECRET_KEY};
 
 pub const CONTAINER: &str = "gateway";
+pub const RESTORE_CONTAINER: &str = "restore";
 const USER: u32 = 65532;
 /// Long enough for every node to take a stopping pod out of the Service.
 const SHUTDOWN_DELAY_SECONDS: u32 = 5;
@@ -87,6 +88,11 @@ impl Settings {
             self.flag("DATA_DIR", Some(folder));
         }
         self.flag("KEEP_FORMAT", spec.keep_format);
+        if let Some(backup) = &spec.backup {
+            self.flag("BACKUP_TO", Some(&backup.url));
+            self.flag("BACKUP_SCHEDULE", backup.schedule.as_ref());
+            self.flag("BACKUP_KEEP", backup.keep);
+        }
         if let Some(blobs) = &spec.blobs {
             let folder = blobs.claim_name.as_ref().map(|claim| self.mount_claim("blobs", claim));
             self.flag("BLOBS", folder.as_deref().or(blobs.url.as_deref()).or(Some("store")));
@@ -170,10 +176,11 @@ fn template(plan: &Plan, secrets_digest: &str, has_ipv6: bool) -> Value {
     labels.extend(plan.labels().into_iter().chain(plan.serving_selector()));
     let mut annotations = spec.pod_annotations.clone().unwrap_or_default();
     annotations.insert("bucketbell.io/secrets-digest".into(), secrets_digest.into());
-    json!({
+    let backup_credentials = spec.backup.as_ref().and_then(|backup| backup.credentials_ref.as_ref());
+    let mut template = json!({
         "metadata": {"labels": labels, "annotations": annotations},
         "spec": {
-            "containers": [container(plan, &settings)],
+            "containers": [serving(container(plan, &settings, backup_credentials))],
             "volumes": settings.volumes,
             "automountServiceAccountToken": false,
             // The variables of a Service named bucketbell-… could be mistaken for flags.
@@ -195,10 +202,40 @@ fn template(plan: &Plan, secrets_digest: &str, has_ipv6: bool) -> Value {
             "priorityClassName": spec.priority_class_name,
             "serviceAccountName": spec.service_account_name,
         },
-    })
+    });
+    // Even a null would change the digest, and so roll the pods of those who do not use it.
+    if let Some(restore) = &spec.restore {
+        let credentials = restore.credentials_ref.as_ref().or(backup_credentials);
+        template["spec"]["initContainers"] = json!([restoring(container(plan, &settings, credentials), restore)]);
+    }
+    template
 }
 
-fn container(plan: &Plan, settings: &Settings) -> Value {
+fn serving(mut container: Value) -> Value {
+    let probe = |path: &str, period: u32, failures: u32| {
+        json!({
+            "httpGet": {"path": path, "port": "metrics"},
+            "periodSeconds": period, "timeoutSeconds": 3, "failureThreshold": failures,
+        })
+    };
+    container["ports"] =
+        json!([{"name": "s3", "containerPort": S3_PORT}, {"name": "metrics", "containerPort": METRICS_PORT}]);
+    container["startupProbe"] = probe("/healthz", 1, 300);
+    container["livenessProbe"] = probe("/healthz", 10, 6);
+    container["readinessProbe"] = probe("/readyz", 2, 3);
+    container
+}
+
+fn restoring(mut container: Value, restore: &Restore) -> Value {
+    let at = restore.id.as_ref().map(|id| format!("--at={id}"));
+    let take_over = (restore.take_over_blobs == Some(true)).then_some("--take-over-blobs");
+    container["name"] = RESTORE_CONTAINER.into();
+    container["command"] =
+        json!(["bucketbell", "restore", "--if-empty", format!("--from={}", restore.url), at, take_over]);
+    container
+}
+
+fn container(plan: &Plan, settings: &Settings, backup_credentials: Option<&NameRef>) -> Value {
     let spec = &plan.gateway.spec;
     let from_secrets = [
         ("BUCKETBELL_ROOT_ACCESS_KEY", json!({"name": plan.root_name(), "key": ACCESS_KEY})),
@@ -209,24 +246,17 @@ fn container(plan: &Plan, settings: &Settings) -> Value {
     let plain = settings.env.iter().filter(|(name, _)| from_secrets.iter().all(|(taken, _)| taken != name));
     let mut env: Vec<_> = plain.map(|(name, value)| json!({"name": name, "value": value})).collect();
     env.extend(from_secrets.map(|(name, key)| json!({"name": name, "valueFrom": {"secretKeyRef": key}})));
-    let blob_credentials = spec.blobs.as_ref().and_then(|blobs| blobs.credentials_ref.as_ref());
-    let probe = |path: &str, period: u32, failures: u32| {
-        json!({
-            "httpGet": {"path": path, "port": "metrics"},
-            "periodSeconds": period, "timeoutSeconds": 3, "failureThreshold": failures,
-        })
-    };
+    let of_blobs =
+        spec.blobs.as_ref().and_then(|blobs| blobs.credentials_ref.as_ref()).map(|secret| json!({"secretRef": secret}));
+    let of_backups = backup_credentials.map(|secret| json!({"prefix": "BUCKETBELL_BACKUP_", "secretRef": secret}));
+    let credentials = Vec::from_iter(of_blobs.into_iter().chain(of_backups));
     json!({
         "name": CONTAINER,
         "image": spec.image.as_deref().unwrap_or(plan.default_image),
         "imagePullPolicy": spec.image_pull_policy,
         "command": ["bucketbell", "serve"],
         "env": env,
-        "envFrom": blob_credentials.map(|secret| json!([{"secretRef": secret}])),
-        "ports": [{"name": "s3", "containerPort": S3_PORT}, {"name": "metrics", "containerPort": METRICS_PORT}],
-        "startupProbe": probe("/healthz", 1, 300),
-        "livenessProbe": probe("/healthz", 10, 6),
-        "readinessProbe": probe("/readyz", 2, 3),
+        "envFrom": (!credentials.is_empty()).then_some(credentials),
         "resources": spec.resources,
         "volumeMounts": settings.mounts,
         "terminationMessagePolicy": "FallbackToLogsOnError",

@@ -37,8 +37,12 @@ impl Record {
         let text = |key| usable.and_then(|secret| secrets::value(secret, key));
         let store = text(STORE_KEY).and_then(|text| serde_json::from_str(text).ok());
         let in_status = plan.gateway.status.as_ref().and_then(|status| status.store_id.clone());
-        let store =
-            store.or(in_status.filter(|_| stored.is_none()).map(|id| StoreInfo { id, format: 1, holds_objects: true }));
+        let store = store.or(in_status.filter(|_| stored.is_none()).map(|id| StoreInfo {
+            id,
+            format: 1,
+            holds_objects: true,
+            ..StoreInfo::default()
+        }));
         // An earlier gateway's address may be someone else's by now.
         let target = text(TARGET_KEY).filter(|_| text(UID_KEY) == Some(&uid));
         Ok(Self { store, target: target.and_then(|text| serde_json::from_str(text).ok()), stored })
@@ -52,7 +56,7 @@ impl Record {
     pub fn check_may_leave(&self, spec: &ObjectGatewaySpec, finding: &str) -> Result<(), Failure> {
         let Some(StoreInfo { id, .. }) = self.store.as_ref().filter(|_| !self.may_leave(spec)) else { return Ok(()) };
         let message = format!(
-            "the store in use, {id}, holds objects, so no other is served. Bring it back, or leave its objects behind \
+            "the store in use, {id}, holds objects, so no other is served. Bring it back, restore it with spec.restore, or leave its objects behind \
              on purpose by setting spec.abandonStore (with Helm, gateway.abandonStore) to {id}. Found: {finding}"
         );
         Err(Failure::stalled("StoreChanged", message))

@@ -5,7 +5,7 @@ use k8s_openapi::api::core::v1::{Pod, PodStatus};
 use kube::api::ListParams;
 
 use super::children::api;
-use super::pod::CONTAINER;
+use super::pod::{CONTAINER, RESTORE_CONTAINER};
 use crate::machinery::context::Context;
 use crate::machinery::outcome::Failure;
 
@@ -38,7 +38,11 @@ pub async fn of_pods(context: &Context, selector: &str) -> Result<Vec<Symptom>, 
 }
 
 fn of(pod: PodStatus) -> Option<Symptom> {
-    let Some(container) = pod.container_statuses.into_iter().flatten().find(|it| it.name == CONTAINER) else {
+    let restoring =
+        pod.init_container_statuses.into_iter().flatten().find(|it| it.name == RESTORE_CONTAINER && !it.ready);
+    let Some(container) =
+        restoring.or_else(|| pod.container_statuses.into_iter().flatten().find(|it| it.name == CONTAINER))
+    else {
         let scheduled = pod.conditions.into_iter().flatten().find(|it| it.type_ == "PodScheduled");
         return scheduled.filter(|it| it.status == "False")?.message.map(Symptom::CannotStart);
     };

@@ -126,6 +126,8 @@ fn deployment(plan: &Plan, mut template: Value, round: &str, opens_store: bool) 
 
     let pod = &mut template["spec"];
     pod["terminationGracePeriodSeconds"] = 1.into();
+    // A trial writes nothing.
+    pod.as_object_mut().map(|pod| pod.remove("initContainers"));
     // It would have to avoid the very pods that it stands in for.
     pod["affinity"].as_object_mut().map(|affinity| affinity.remove("podAntiAffinity"));
     pod["containers"][0]["command"] = json!(["bucketbell", "preflight", (!opens_store).then_some("--skip-store")]);

@@ -29,8 +29,11 @@ pub async fn provide(
     let was_refused = conditions.iter().any(|it| it.type_ == RESIZE_REFUSED);
     let Some(wanted) = plan.data_claim() else { return Ok(()) };
     let Some(live) = api.get_opt(&name).await? else {
-        // An empty claim would take the name of one that is about to be restored.
-        record.check_may_leave(&plan.gateway.spec, &format!("the claim {name} does not exist, and would be empty"))?;
+        if plan.gateway.spec.restore.is_none() {
+            // An empty claim would take the name of one that is about to be brought back.
+            record
+                .check_may_leave(&plan.gateway.spec, &format!("the claim {name} does not exist, and would be empty"))?;
+        }
         let claim = serde_json::from_value(wanted).map_err(kube::Error::SerdeError)?;
         return Ok(api.create(&PostParams::default(), &claim).await.map(drop)?);
     };

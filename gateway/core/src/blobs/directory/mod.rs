@@ -103,6 +103,16 @@ impl BlobStore for Directory {
         Ok(Marking::Marked)
     }
 
+    async fn marker(&self) -> Result<Option<String>> {
+        let file = self.root.join(MARKER);
+        io(move || if_found(fs::read_to_string(file))).await
+    }
+
+    async fn replace_marker(&self, marker: &str) -> Result<()> {
+        let (root, marker) = (self.root.clone(), marker.to_owned());
+        io(move || initialise(&root, &marker)).await
+    }
+
     async fn disk(&self) -> Option<DiskUsage> {
         let root = self.root.clone();
         io(move || DiskUsage::at(&root)).await.ok()

@@ -281,7 +281,7 @@ impl Page<'_> {
             return Ok(Phase::Clearing(None));
         };
         if self.options.delete_orphans {
-            checker.blobs.store.check_is_ours_alone(&checker.store_id).await?;
+            checker.blobs.store.check_is_ours_alone(&checker.blobs.marker).await?;
         }
         for row in rows {
             let blob = keys::blob_of(&row)?;

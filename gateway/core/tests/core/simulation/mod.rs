@@ -1,6 +1,7 @@
 //! Three gateways, or eighteen, over one faulty store, on one thread and a simulated clock, so that a seed replays exactly.
 //! `BUCKETBELL_SEEDS=0..10000` picks other seeds.
 
+mod backups;
 mod copies;
 mod jobs;
 mod verdict;

@@ -22,7 +22,7 @@ macro_rules! require {
 }
 pub(super) use require;
 
-fn change(arrival: &Arrival) -> Change {
+pub fn change(arrival: &Arrival) -> Change {
     (arrival.bucket.clone(), arrival.key.clone(), arrival.sequencer)
 }
 
@@ -58,6 +58,7 @@ pub async fn judge(world: &World, log: &Log) -> Result<(), String> {
     let stored = check_events(world, client, log).await?;
     check_dead_letters(world, client, &stored).await?;
     super::jobs::judge(world, client, log).await?;
+    super::backups::judge(world, client, log).await?;
     check_garbage(world, client).await?;
     super::copies::judge(world, client).await
 }

@@ -42,6 +42,7 @@ pub struct Log {
     /// The keys that were stored under a lifecycle rule.
     pub expiring: BTreeSet<String>,
     pub is_purging: bool,
+    pub moments: Vec<super::backups::Moment>,
 }
 
 pub async fn prepare(client: &Client) {
@@ -64,7 +65,7 @@ pub async fn run(world: &World, span: Duration) -> Result<Log, String> {
     let (log, end) = (RefCell::default(), Instant::now() + span);
     let writers = try_join_all((0..WRITERS).map(|_| write(world, &log, end)));
     let copiers = try_join_all((0..COPIERS).map(|_| super::copies::shuffle(world, end)));
-    let (written, copied, raced, (), (), ()) = tokio::join!(
+    let (written, copied, raced, (), (), (), (), ()) = tokio::join!(
         biased;
         writers,
         copiers,
@@ -72,6 +73,8 @@ pub async fn run(world: &World, span: Duration) -> Result<Log, String> {
         delete_scratch(world, end),
         add_rule(world, &log, span),
         super::jobs::give_work(world, &log, end),
+        super::backups::watch(world, &log, end),
+        super::backups::start_imports(world, end),
     );
     written.and(copied).and(raced).map(|()| log.into_inner())
 }

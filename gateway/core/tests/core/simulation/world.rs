@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bucketbell_core::backup::{Place, Schedule};
 use bucketbell_core::blobs::BlobLocation;
 use bucketbell_core::delivery::SendError;
 use bucketbell_core::{Background, Code, Config, Node, Result};
@@ -32,6 +33,8 @@ struct Gateway {
 pub struct World {
     pub cluster: Arc<Mutex<Cluster>>,
     pub receiver: Arc<Receiver>,
+    /// Where every third seed has them made, as often as can be.
+    pub backups: Option<Place>,
     random: RefCell<StdRng>,
     size: usize,
     gateways: RefCell<Vec<Gateway>>,
@@ -46,8 +49,15 @@ impl World {
         let random = RefCell::new(StdRng::seed_from_u64(seed));
         // With more than 16, gateways share shards, and each that comes or goes has one divided anew.
         let size = if seed % 16 == 15 { 18 } else { 3 };
-        let world =
-            Self { cluster: Cluster::new(seed), receiver: Arc::default(), random, size, gateways: RefCell::default() };
+        let backups = (seed % 3 == 1).then(Place::in_memory);
+        let world = Self {
+            cluster: Cluster::new(seed),
+            receiver: Arc::default(),
+            backups,
+            random,
+            size,
+            gateways: RefCell::default(),
+        };
         if world.pick(0..4) == 0 {
             world.cluster.lock().begin_in_format_1();
         }
@@ -78,6 +88,10 @@ impl World {
                 Err(error) => assert_ne!(error.code, Code::InsufficientCapacity),
             }
         };
+        node.import_through(crate::memory_source::connect());
+        if let Some(place) = self.backups.clone() {
+            node.schedule_backups(Schedule { place, times: "* * * * * *".parse().unwrap(), keep: None });
+        }
         let (background, crashed) = (node.start(), CancellationToken::new());
         self.gateways.borrow_mut().push(Gateway {
             client: Client { node, tenant: "", uid: "owner" },

@@ -1,0 +1,107 @@
+//! What a place holds already, so that a backup need not copy it again.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::contents::{Treatment, treatment_of};
+use super::manifest::{Manifest, PageRef, unseal};
+use super::page::{PackId, Pointer, Rows};
+use super::place::{PACKS, PAGES, Place};
+use crate::{Code, Result};
+
+/// The pages of small bodies that an unfinished backup had come to.
+pub const DRAFT: &str = "notes/draft";
+/// The files that `verify` has found damaged.
+pub const DAMAGED: &str = "notes/damaged";
+/// What is still in use of an emptier pack is copied anew, so that the pack can go one day.
+const LEAST_USED_ONE_IN: u64 = 4;
+
+#[derive(Serialize, Deserialize)]
+pub struct Draft {
+    pub lineage: String,
+    pub pages: Vec<PageRef>,
+}
+
+pub struct Stock {
+    /// With their sizes.
+    pages: BTreeMap<String, u64>,
+    /// The pages all of whose blobs are there.
+    pages_with_blobs: BTreeSet<String>,
+    pub damaged: BTreeSet<String>,
+}
+
+/// Finds the small bodies of an earlier backup. It must be asked in the order of their keys, and holds one page.
+pub struct KnownBodies {
+    place: Place,
+    packs: BTreeMap<PackId, u64>,
+    /// Those that have not been passed yet. The first may be in `rows`.
+    pub pages: VecDeque<PageRef>,
+    rows: Option<Rows>,
+}
+
+/// Damage costs only the saving.
+fn unless_damaged<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if matches!(error.code, Code::BackupDamaged | Code::NoSuchBackup) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+impl Place {
+    pub(super) async fn note<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        Ok(unless_damaged(self.get(name).await)?.flatten().and_then(|bytes| unseal(&bytes)))
+    }
+}
+
+impl Stock {
+    pub async fn take(place: &Place, lineage: &str) -> Result<(Self, KnownBodies)> {
+        let last = match place.ids().await?.last() {
+            Some(id) => unless_damaged(place.manifest(id).await)?.unwrap_or_default(),
+            None => Manifest::default(),
+        };
+        let (mut pages, mut packs) = futures::try_join!(place.sizes(PAGES), place.sizes(PACKS))?;
+        let (damaged, draft) = futures::try_join!(place.note::<BTreeSet<String>>(DAMAGED), place.note::<Draft>(DRAFT))?;
+        let damaged = damaged.unwrap_or_default();
+        pages.retain(|file, _| !damaged.contains(file));
+        packs.retain(|file, size| {
+            !damaged.contains(file)
+                && last.packs.get(file).is_none_or(|used| used.saturating_mul(LEAST_USED_ONE_IN) >= *size)
+        });
+        let has_all_blobs = damaged.is_empty() && last.missing_blobs.is_empty();
+        let pages_with_blobs = last.pages.iter().filter(|_| has_all_blobs).map(|page| page.sha256.clone()).collect();
+
+        let mut earlier = [draft, Some(Draft { lineage: last.lineage, pages: last.pages })].into_iter().flatten();
+        let mut of_bodies =
+            earlier.find(|earlier| earlier.lineage == lineage).map_or(Vec::new(), |earlier| earlier.pages);
+        of_bodies.retain(|page| treatment_of(&page.last()) == Treatment::Packed);
+        let packs = packs.into_iter().filter_map(|(file, size)| Some((PackId::of_file(&file)?, size))).collect();
+        let bodies = KnownBodies { place: place.clone(), packs, pages: of_bodies.into(), rows: None };
+        Ok((Self { pages, pages_with_blobs, damaged }, bodies))
+    }
+
+    pub fn has(&self, page: &PageRef) -> bool {
+        self.pages.get(&page.file()) == Some(&page.bytes)
+    }
+
+    pub fn has_blobs_of(&self, page: &PageRef) -> bool {
+        self.pages_with_blobs.contains(&page.sha256)
+    }
+}
+
+impl KnownBodies {
+    pub async fn find(&mut self, key: &[u8]) -> Result<Option<Pointer>> {
+        let has_reached = |rows: &Rows| rows.last().is_some_and(|(last, _)| key <= &last[..]);
+        if !self.rows.as_ref().is_some_and(has_reached) {
+            while self.pages.pop_front_if(|page| &page.last()[..] < key).is_some() {}
+            let Some(page) = self.pages.front() else { return Ok(None) };
+            let nothing = || vec![(page.last(), Vec::new())];
+            self.rows = Some(unless_damaged(self.place.rows(page).await)?.unwrap_or_else(nothing));
+        }
+        let rows = self.rows.as_deref().unwrap_or_default();
+        let found =
+            rows.binary_search_by_key(&key, |(key, _)| key).ok().and_then(|index| Pointer::decode(&rows[index].1));
+        Ok(found.filter(|pointer| self.packs.get(&pointer.pack).is_some_and(|size| pointer.range().end <= *size)))
+    }
+}
