@@ -2,7 +2,7 @@
 
 import hashlib
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from random import randbytes
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from types_boto3_s3 import S3Client
 
 MIB = 1 << 20
+_ODD_KEYS = ("a b+c%20&<é>?.txt", "folder/", "folder/../up", "two//slashes")
 _SHOWN = ("ContentType", "ContentEncoding", "CacheControl", "Metadata", "ETag")
 _LOCKS = ("ObjectLockMode", "ObjectLockRetainUntilDate", "ObjectLockLegalHoldStatus")
 
@@ -41,7 +42,7 @@ def put_in_parts(s3: "S3Client", bucket: str, key: str, *sizes: int, **options: 
     s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
 
 
-def write_history(s3: "S3Client", bucket: str) -> None:
+def write_history(s3: "S3Client", bucket: str, odd_keys: Sequence[str] = _ODD_KEYS) -> None:
     """Creates a locked bucket with a version of every kind."""
     s3.create_bucket(Bucket=bucket, ObjectLockEnabledForBucket=True)
     for size in (0, 10, 40_000, 300_000, 2 * MIB):
@@ -50,7 +51,7 @@ def write_history(s3: "S3Client", bucket: str) -> None:
     s3.put_object(Bucket=bucket, Key="sizes", Body=b"back again")
     s3.put_object(Bucket=bucket, Key="deleted", Body=b"hidden")
     s3.delete_object(Bucket=bucket, Key="deleted")
-    for key in ("a b+c%20&<é>?.txt", "folder/", "folder/../up", "two//slashes"):
+    for key in odd_keys:
         s3.put_object(Bucket=bucket, Key=key, Body=key.encode())
     labels: dict[str, Any] = {"ContentType": "text/x-odd", "ContentEncoding": "gzip", "CacheControl": "no-store"}
     s3.put_object(Bucket=bucket, Key="labelled", Body=b"x", Metadata={"camera": "a, b"}, Tagging="k=v%20w", **labels)
@@ -66,9 +67,16 @@ def listing(s3: "S3Client", bucket: str) -> list[dict[str, Any]]:
     """Each key's versions newest first, and then each key's delete markers."""
     pages = list(s3.get_paginator("list_object_versions").paginate(Bucket=bucket))
     versions = [dict(entry) for page in pages for entry in page.get("Versions", [])]
-    entries = versions + [dict(entry) for page in pages for entry in page.get("DeleteMarkers", [])]
-    names = ("Key", "VersionId", "IsLatest", "LastModified", "ETag", "Size")
-    return [{name: entry[name] for name in names if name in entry} for entry in entries]
+    entries: list[dict[str, Any]] = versions + [
+        dict(entry) for page in pages for entry in page.get("DeleteMarkers", [])
+    ]
+    names = ("Key", "VersionId", "IsLatest", "ETag", "Size")
+    # Our listings give whole seconds.
+    dates = [{"LastModified": entry["LastModified"].replace(microsecond=0)} for entry in entries]
+    return [
+        {name: entry[name] for name in names if name in entry} | date
+        for entry, date in zip(entries, dates, strict=True)
+    ]
 
 
 def without_ids(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -69,6 +69,6 @@ class Terminal:
 
         def is_done() -> bool:
             screen = self._shell.output()[start:]
-            return bool(re.search(shown, screen)) and (prompt in screen or not ends)
+            return bool(re.search(shown, screen, re.S)) and (prompt in screen or not ends)
 
         self._shell.wait_until(is_done, f"{step}", timeout=240)

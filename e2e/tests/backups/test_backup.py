@@ -180,6 +180,36 @@ def test_damage_is_named_never_served_and_mended_by_the_next_backup(folder, laun
     assert is_clean(revive(place, folder=tmp_path / "2"))
 
 
+@pytest.mark.parametrize("harm", ["lost", "flipped"])
+def test_no_whole_backup_is_pruned_for_a_damaged_one(harm, launch, revive, place):
+    gateway = launch()
+    user = User.create(gateway)
+    bucket, whole = user.bucket(), gateway.admin("backup", "create", "--to", place)
+    user.put(bucket, "large", bytes(MIB)).ok()
+    gateway.admin("backup", "create", "--to", place / "packs/..")
+    (file,) = place.glob("large/*/*")
+    if harm == "lost":
+        file.unlink()
+    else:
+        file.write_bytes(b"!" + file.read_bytes()[1:])
+        assert gateway.command("backup", "verify", "--from", place).returncode == 1
+    assert file.name in gateway.command("backup", "prune", "--from", place, "--keep", 1).stderr
+    assert gateway.admin("backup", "list", "--from", place)[0] == whole
+    gateway.admin("backup", "create", "--to", place, "--keep", 1)
+    assert user.through(revive(place)).get(bucket, "large").body == bytes(MIB)
+
+
+def test_a_copy_never_buries_the_newer_backups_of_its_original(launch, revive, place):
+    launch().admin("backup", "create", "--to", place)
+    original = revive(place)
+    original.admin("backup", "create", "--to", place)
+    copy = revive(place)
+    copy.admin("backup", "create", "--to", place)
+    newest = original.admin("backup", "create", "--to", place)
+    assert "back up to a new place" in copy.command("backup", "create", "--to", place, "--keep", 1).stderr
+    assert original.admin("backup", "list", "--from", place)[-1] == newest
+
+
 def test_what_the_store_has_lost_is_reported_and_stops_nothing_else(launch, place, tmp_path):
     gateway = launch()
     user = User.create(gateway)

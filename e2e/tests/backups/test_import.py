@@ -95,6 +95,7 @@ def test_history_and_settings_come_in_once_and_quietly(store, source, launch, we
     source.wire.request("DELETE", "/old/parts").ok()
     report = imported(user, url, source.keys, "--events")
     assert (report["copied"], report["already_here"]) == (3, len(entries))
+    assert report["behind_newer"] == 1
     assert (user.get("copy", "sizes").body, user.get("copy", "labelled").status) == (b"ours", 404)
     topic.drain()
     assert sorted(webhook.keys()) == ["fresh", "labelled", "parts", "sizes"]
@@ -141,6 +142,7 @@ def test_every_object_is_verified_and_one_that_fails_stops_no_other(source, prox
     each(lambda key: source.put(bucket, key, randbytes(MIB)).ok(), ["flipped", "cut once", "denied", "sealed", "fine"])
     put_in_parts(source.s3, bucket, "usual parts", 8 * MIB, 5)
     put_in_parts(source.s3, bucket, "odd parts", 5 * MIB + 1, 5)
+    source.s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration=LIFECYCLE)
     sealed, opaque, cuts = source.s3.head_object(Bucket=bucket, Key="sealed")["ETag"].strip('"'), "0" * 32, [9]
 
     def misbehave(path, reply):
@@ -150,6 +152,7 @@ def test_every_object_is_verified_and_one_that_fails_stops_no_other(source, prox
         elif path.endswith("/sealed"):
             reply.headers |= {"etag": f'"{opaque}"', "x-amz-server-side-encryption": "aws:kms"}
         elif path.endswith("/flipped"):
+            reply.headers["x-amz-server-side-encryption"] = "AES256"
             reply.body = bytes([reply.body[0] ^ 1]) + reply.body[1:]
         elif path.endswith("/cut%20once") and cuts:
             reply.cut_at = cuts.pop()
@@ -164,12 +167,42 @@ def test_every_object_is_verified_and_one_that_fails_stops_no_other(source, prox
         "denied: the source answered 403 AccessDenied",
         "flipped: the source's bytes do not match its ETag",
     ]
+    assert report["settings_left"] == ["lifecycle: it waits for a run in which no version fails"]
     assert user.get("copy", "flipped").status == 404
     assert user.get("copy", "sealed").ok().headers["ETag"] == f'"{opaque}"'
 
     proxy.rewrite = lambda *_: None
     assert imported(user, f"{proxy.url}/{bucket}", source.keys)["copied"] == 3
     assert_same(source.s3, bucket, user)
+
+
+def test_what_the_keys_may_not_read_is_named(source, proxy, launch):
+    bucket, user = source.bucket(), User.create(launch())
+    source.put(bucket, "key").ok()
+
+    def deny(target, reply):
+        if "version" in target or "key?tagging" in target:
+            reply.status, reply.body = 403, b"<Error><Code>AccessDenied</Code></Error>"
+
+    proxy.rewrite = deny
+    report = imported(user, f"{proxy.url}/{bucket}", source.keys)
+    assert (report["copied"], [left.split(":")[0] for left in report["settings_left"]]) == (
+        1,
+        ["versioning", "objects' tags"],
+    )
+
+
+def test_a_lock_that_cannot_be_read_fails_its_version(source, proxy, launch):
+    source.s3.create_bucket(Bucket="old", ObjectLockEnabledForBucket=True)
+    source.put("old", "key").ok()
+
+    def refuse(target, reply):
+        if "legal-hold" in target:
+            reply.status, reply.body = 400, b"<Error><Code>ExpiredToken</Code></Error>"
+
+    proxy.rewrite = refuse
+    done = try_import(User.create(launch()), f"{proxy.url}/old", source.keys)
+    assert "its legal-hold cannot be read" in json.loads(done.stdout)["failures"][0]
 
 
 def test_the_source_s_ids_find_their_versions(source, proxy, launch):
@@ -242,6 +275,18 @@ def test_a_versioned_bucket_comes_in_from_rgw(store, launch):
     )
     assert (report["copied"], report["read_twice"]) == (len(entries), 0)
     assert imported(user, f"{endpoint}/{bucket}", keys)["copied"] == 0
+
+
+@pytest.mark.full
+def test_a_versioned_bucket_comes_in_from_minio(store, launch):
+    (endpoint, keys, minio), bucket, user = peer("MINIO"), unique("old"), User.create(launch(*store))
+    write_history(minio, bucket, odd_keys=["a b+c%20&<é>?.txt"])
+    each(lambda n: minio.put_object(Bucket=bucket, Key=f"many/{n % 7}", Body=randbytes(50)), range(1100), 4)
+    for sealed in [{"ServerSideEncryption": "AES256"}, {"ServerSideEncryption": "aws:kms", "SSEKMSKeyId": "k"}]:
+        minio.put_object(Bucket=bucket, Key="sealed", Body=b"abc", **sealed)
+        put_in_parts(minio, bucket, "sealed", 6 * MIB, 5 * MIB, 2 * MIB, **sealed)
+    assert imported(user, f"{endpoint}/{bucket}", keys)["copied"] == len(assert_same(minio, bucket, user))
+    assert user.s3.head_object(Bucket="copy", Key="sealed", PartNumber=2)["ContentLength"] == 5 * MIB
 
 
 @pytest.mark.full

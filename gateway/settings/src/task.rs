@@ -129,10 +129,12 @@ pub struct PruneReport {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ImportReport {
-    /// Versions and delete markers, here and in the next four.
+    /// Versions and delete markers, here and in the next five.
     pub copied: u64,
     /// Those of `copied` whose ETag proves nothing, so that they were read twice and compared.
     pub read_twice: u64,
+    /// Those of `copied` whose keys have a newer version or delete marker here.
+    pub behind_newer: u64,
     pub already_here: u64,
     /// Unversioned objects whose keys have been written here since.
     pub superseded: u64,

@@ -1,5 +1,5 @@
 use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Component, PathBuf};
 use std::time::Duration;
 
 use bucketbell_core::backup::{Schedule, Times};
@@ -236,7 +236,16 @@ pub fn absolute_place(text: &str) -> anyhow::Result<String> {
     if text.contains("://") || text.is_empty() {
         return Ok(text.to_owned());
     }
-    Ok(std::path::absolute(text)?.to_string_lossy().into_owned())
+    let mut plain = PathBuf::new();
+    for part in std::path::absolute(text)?.components() {
+        if part == Component::ParentDir {
+            plain = plain.canonicalize().unwrap_or(plain);
+            plain.pop();
+        } else {
+            plain.push(part);
+        }
+    }
+    Ok(plain.to_string_lossy().into_owned())
 }
 
 /// Empty for a stray comma, or a variable that is set to nothing.

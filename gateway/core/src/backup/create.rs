@@ -65,7 +65,7 @@ impl Backups {
         place.claim(&format.id).await?;
         let lock = Lock::take(place, Role::Backup, meter).await?;
         let write = async {
-            let (stock, known) = Stock::take(place, format.lineage()).await?;
+            let (stock, known) = Stock::take(place, &format).await?;
             let mends = !stock.damaged.is_empty();
             let pass = |reader| async { Pass::begin(self, place, meter, reader, stock, known).await?.run().await };
             let manifest = Hold::during(&self.database, pass).await?;
@@ -99,6 +99,7 @@ impl<'a> Pass<'a> {
             store_format: format.version,
             retagging: format.retagging,
             lineage: format.lineage().to_owned(),
+            restored_from: format.restored.map(|restored| restored.backup),
             backup: BackupInfo { id: id_at(now), store_id: format.id, taken: time::iso(now), ..BackupInfo::default() },
             ..Manifest::default()
         };
@@ -240,11 +241,9 @@ impl<'a> Pass<'a> {
         if !self.stock.has(&page) {
             self.put(page.file(), bytes).await?;
         }
-        if !self.stock.has_blobs_of(&page) {
-            for (blobs, owner) in owners {
-                for (blob, size) in blobs {
-                    self.copy_blob(blob, size, owner.clone()).await?;
-                }
+        for (blobs, owner) in owners {
+            for (blob, size) in blobs {
+                self.copy_blob(blob, size, owner.clone()).await?;
             }
         }
         self.manifest.pages.push(page);
@@ -255,7 +254,7 @@ impl<'a> Pass<'a> {
         if self.copied_blobs.len() == BLOBS_REMEMBERED {
             self.copied_blobs.clear();
         }
-        if !self.copied_blobs.insert(blob) {
+        if self.stock.has_blob(blob, size) || !self.copied_blobs.insert(blob) {
             return Ok(());
         }
         let copy = BlobCopy {

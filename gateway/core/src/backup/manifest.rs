@@ -26,6 +26,9 @@ pub struct Manifest {
     /// The store was being raised to that format.
     pub retagging: bool,
     pub lineage: String,
+    /// The backup that the store was filled from.
+    #[serde(default)]
+    pub restored_from: Option<String>,
     /// In the order of their keys.
     pub pages: Vec<PageRef>,
     /// The bytes that it uses of each.

@@ -7,9 +7,11 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::contents::blobs_named_by;
 use super::lock::{Lock, Role};
-use super::manifest::{PageRef, file_of_manifest};
-use super::place::{LARGE, Listed, PACKS, PAGES, Place};
-use super::stock::DRAFT;
+use super::manifest::{Manifest, PageRef, file_of_manifest};
+use super::place::{LARGE, Listed, PACKS, PAGES, Place, file_of_blob};
+use super::reading::ListedBlobs;
+use super::stock::{DAMAGED, DRAFT};
+use crate::blobs::frame;
 use crate::model::BlobId;
 use crate::work::Meter;
 use crate::{Result, ensure};
@@ -47,10 +49,9 @@ impl Pruner<'_> {
         let kept = old.split_off(keep.map_or(0, |keep| old.len().saturating_sub(keep as usize)));
         let (mut needed, mut with_blobs) = (BTreeSet::new(), BTreeMap::new());
         for id in &kept {
-            // An older backup must not go for one that is of no use.
             let manifest = self.place.manifest(id).await?;
             if !old.is_empty() && kept.last() == Some(id) {
-                self.place.check_files_are_there(&manifest).await?;
+                self.check_is_usable(&manifest).await?;
             }
             needed.extend(manifest.pages.iter().map(PageRef::file).chain(manifest.packs.into_keys()));
             with_blobs.extend(manifest.pages.into_iter().filter(|page| page.blobs > 0).map(|page| (page.file(), page)));
@@ -67,6 +68,31 @@ impl Pruner<'_> {
         self.lock.check()?;
         self.place.remove_unfinished_files().await?;
         Ok(PruneReport { kept_backups: kept, removed_backups: old, ..self.report })
+    }
+
+    /// An older backup must not go for one that is of no use. It sees all but what only reading every byte would show.
+    async fn check_is_usable(&self, manifest: &Manifest) -> Result<()> {
+        let place = self.place;
+        place.check_files_are_there(manifest).await?;
+        let (damaged, listed) =
+            (place.note::<BTreeSet<String>>(DAMAGED).await?.unwrap_or_default(), ListedBlobs::of(place).await?);
+        let check = |file: &str| if damaged.contains(file) { Err(place.damage(file, "damaged")) } else { Ok(()) };
+        manifest.packs.keys().try_for_each(|file| check(file))?;
+        for page in &manifest.pages {
+            check(&page.file())?;
+            let rows = if page.blobs > 0 { place.rows(page).await? } else { Vec::new() };
+            for (blob, size) in Vec::from_iter(rows.iter().flat_map(|(key, value)| blobs_named_by(key, value))) {
+                let file = file_of_blob(blob);
+                check(&file)?;
+                if !manifest.lacks(blob)
+                    && !listed.has(blob, size)
+                    && place.size(&file).await? != Some(frame::stored_size(size))
+                {
+                    return Err(place.damage(&file, "missing or cut short"));
+                }
+            }
+        }
+        Ok(())
     }
 
     async fn sweep_blobs(&mut self, pages: Vec<PageRef>) -> Result<()> {

@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use bucketbell_store::Key;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use twox_hash::XxHash64;
 
 use super::manifest::{Manifest, PageRef, sha256};
 use super::page::{self, PackId, Pointer, Rows};
-use super::place::{PACKS, PAGES, Place, file_of_blob};
+use super::place::{LARGE, PACKS, PAGES, Place, file_of_blob};
 use crate::blobs::{ByteStream, checked_frames, frame};
 use crate::model::BlobId;
 use crate::storage::keys;
@@ -25,6 +26,29 @@ pub fn is_whole_body(row: &[u8], value: &[u8]) -> bool {
         value.split_last_chunk().is_some_and(|(payload, crc)| *crc == frame::crc(&id.to_bytes(), 0, payload))
     };
     keys::row_id_of(row).is_ok_and(is_sealed)
+}
+
+/// The large files that a listing has shown, each as a hash of its name and size.
+pub struct ListedBlobs(Vec<u64>);
+
+impl ListedBlobs {
+    /// Of any more, each is asked for.
+    const MOST: usize = 1 << 23;
+
+    fn hash(file: &str, bytes: u64) -> u64 {
+        XxHash64::oneshot(bytes, file.as_bytes())
+    }
+
+    pub async fn of(place: &Place) -> Result<Self> {
+        let hashes = place.list(LARGE).take(Self::MOST).map_ok(|file| Self::hash(&file.name, file.bytes));
+        let mut hashes: Vec<_> = hashes.try_collect().await?;
+        hashes.sort_unstable();
+        Ok(Self(hashes))
+    }
+
+    pub fn has(&self, blob: BlobId, size: u64) -> bool {
+        self.0.binary_search(&Self::hash(&file_of_blob(blob), frame::stored_size(size))).is_ok()
+    }
 }
 
 impl Place {

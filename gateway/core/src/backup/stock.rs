@@ -8,8 +8,11 @@ use serde::{Deserialize, Serialize};
 use super::contents::{Treatment, treatment_of};
 use super::manifest::{Manifest, PageRef, unseal};
 use super::page::{PackId, Pointer, Rows};
-use super::place::{PACKS, PAGES, Place};
-use crate::{Code, Result};
+use super::place::{PACKS, PAGES, Place, file_of_blob};
+use super::reading::ListedBlobs;
+use crate::model::BlobId;
+use crate::storage::Format;
+use crate::{Code, Result, ensure};
 
 /// The pages of small bodies that an unfinished backup had come to.
 pub const DRAFT: &str = "notes/draft";
@@ -27,8 +30,7 @@ pub struct Draft {
 pub struct Stock {
     /// With their sizes.
     pages: BTreeMap<String, u64>,
-    /// The pages all of whose blobs are there.
-    pages_with_blobs: BTreeSet<String>,
+    blobs: ListedBlobs,
     pub damaged: BTreeSet<String>,
 }
 
@@ -55,12 +57,26 @@ impl Place {
     }
 }
 
+/// A restored copy has its original's id, and must not bury that one's newer backups under its own.
+fn check_may_follow(place: &Place, format: &Format, last: &Manifest) -> Result<()> {
+    let Some(own) = format.restored.as_ref().map(|restored| &restored.backup) else { return Ok(()) };
+    let is_of_a_copy_of_ours = last.restored_from.as_ref().is_some_and(|theirs| theirs > own);
+    ensure!(
+        last.lineage == format.lineage() || last.backup.id <= *own || is_of_a_copy_of_ours,
+        InvalidArgument,
+        "this store was restored from the backup {own}, and {place} holds a newer one of another copy, {}: back up to a new place",
+        last.backup.id
+    );
+    Ok(())
+}
+
 impl Stock {
-    pub async fn take(place: &Place, lineage: &str) -> Result<(Self, KnownBodies)> {
+    pub async fn take(place: &Place, format: &Format) -> Result<(Self, KnownBodies)> {
         let last = match place.ids().await?.last() {
             Some(id) => unless_damaged(place.manifest(id).await)?.unwrap_or_default(),
             None => Manifest::default(),
         };
+        check_may_follow(place, format, &last)?;
         let (mut pages, mut packs) = futures::try_join!(place.sizes(PAGES), place.sizes(PACKS))?;
         let (damaged, draft) = futures::try_join!(place.note::<BTreeSet<String>>(DAMAGED), place.note::<Draft>(DRAFT))?;
         let damaged = damaged.unwrap_or_default();
@@ -69,24 +85,23 @@ impl Stock {
             !damaged.contains(file)
                 && last.packs.get(file).is_none_or(|used| used.saturating_mul(LEAST_USED_ONE_IN) >= *size)
         });
-        let has_all_blobs = damaged.is_empty() && last.missing_blobs.is_empty();
-        let pages_with_blobs = last.pages.iter().filter(|_| has_all_blobs).map(|page| page.sha256.clone()).collect();
+        let blobs = ListedBlobs::of(place).await?;
 
         let mut earlier = [draft, Some(Draft { lineage: last.lineage, pages: last.pages })].into_iter().flatten();
         let mut of_bodies =
-            earlier.find(|earlier| earlier.lineage == lineage).map_or(Vec::new(), |earlier| earlier.pages);
+            earlier.find(|earlier| earlier.lineage == format.lineage()).map_or(Vec::new(), |earlier| earlier.pages);
         of_bodies.retain(|page| treatment_of(&page.last()) == Treatment::Packed);
         let packs = packs.into_iter().filter_map(|(file, size)| Some((PackId::of_file(&file)?, size))).collect();
         let bodies = KnownBodies { place: place.clone(), packs, pages: of_bodies.into(), rows: None };
-        Ok((Self { pages, pages_with_blobs, damaged }, bodies))
+        Ok((Self { pages, blobs, damaged }, bodies))
     }
 
     pub fn has(&self, page: &PageRef) -> bool {
         self.pages.get(&page.file()) == Some(&page.bytes)
     }
 
-    pub fn has_blobs_of(&self, page: &PageRef) -> bool {
-        self.pages_with_blobs.contains(&page.sha256)
+    pub fn has_blob(&self, blob: BlobId, size: u64) -> bool {
+        self.blobs.has(blob, size) && !self.damaged.contains(&file_of_blob(blob))
     }
 }
 

@@ -73,24 +73,33 @@ impl Copier<'_> {
     /// Gives the last attempt, and whether it was cut as the source says.
     async fn try_layouts(&self, parts: u16) -> Result<(Attempt, bool)> {
         let (size, first) = (self.version.size, self.source.part_size(self.version, 1).await?);
-        let mut likely = match first {
-            Some(first) if layout::fits(size, parts, first) => vec![layout::cut(size, first)],
-            Some(_) => Vec::new(),
+        let likely = match first {
+            Some(first) => Vec::from_iter(layout::fits(size, parts, first).then(|| layout::cut(size, first))),
             None => layout::guesses(size, parts),
         };
-        // Only when equal parts have failed is the source asked about each.
-        let last_guess = likely.pop_if(|_| first.is_none());
+        let mut last = None::<Attempt>;
         for sizes in &likely {
-            let attempt = self.attempt(sizes).await?;
-            if attempt.is_proven || attempt.is_encrypted {
+            let attempt = self.attempt_after(last, sizes).await?;
+            if attempt.is_proven || (attempt.is_encrypted && first.is_none()) {
                 return Ok((attempt, false));
             }
-            self.objects.give_up(&attempt.copied.staged).await;
+            last = Some(attempt);
         }
+        // Only when equal parts have failed is the source asked about each. Should that fail, the collector gets the bytes.
         let told = if first.is_some() { self.every_part_size(parts).await? } else { None };
-        let is_told = told.is_some();
-        let sizes = told.or(last_guess).unwrap_or_else(|| layout::cut(size, MAX_BLOB_BYTES));
-        Ok((self.attempt(&sizes).await?, is_told))
+        Ok(match (told, last) {
+            (Some(sizes), Some(last)) if likely.last() == Some(&sizes) => (last, true),
+            (Some(sizes), last) => (self.attempt_after(last, &sizes).await?, true),
+            (None, Some(last)) => (last, false),
+            (None, None) => (self.attempt(&layout::cut(size, MAX_BLOB_BYTES)).await?, false),
+        })
+    }
+
+    async fn attempt_after(&self, failed: Option<Attempt>, sizes: &[u64]) -> Result<Attempt> {
+        if let Some(failed) = failed {
+            self.objects.give_up(&failed.copied.staged).await;
+        }
+        self.attempt(sizes).await
     }
 
     async fn every_part_size(&self, parts: u16) -> Result<Option<Vec<u64>>> {
@@ -124,7 +133,12 @@ impl Copier<'_> {
             Some((md5, _)) => ETag { md5, parts: 0 },
             None => ETag::of_parts(staged.pieces().map(|(md5, _)| md5), sizes.len() as u16),
         };
+        let has_checksum = checksum.is_some();
         let checksum = checksum.and_then(|(_, told)| staged.checksums().find(|own| own.is_written_as(&told)));
+        if is_plain && has_checksum && checksum.is_none() && listed != Some(found) {
+            self.objects.give_up(&staged).await;
+            return Err(untrue("the source's bytes do not match its checksum"));
+        }
         let is_proven = listed == Some(found) || (checksum.is_some() && !staged.is_whole());
         let copied = Copied { staged, new, etag: listed.unwrap_or(found), checksum, was_read_twice: false };
         Ok(Attempt { copied, is_proven, is_encrypted })

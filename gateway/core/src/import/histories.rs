@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use super::source::{SourcePage, SourceVersion};
-use crate::{Result, ensure};
+use crate::{Code, Result};
 
 /// They are held in memory, since the oldest is copied first and listed last.
 const MAX_VERSIONS_OF_A_KEY: usize = 100_000;
 
 #[derive(Default)]
 pub struct Histories {
-    /// Of the key that goes on in the next page.
+    /// Of the keys that may go on in the next page.
     unfinished: Vec<SourceVersion>,
 }
 
@@ -22,17 +22,18 @@ pub struct Batch {
 
 impl Histories {
     pub fn add(&mut self, page: SourcePage) -> Result<Batch> {
-        let open_key = page.next.map(|next| next.key);
+        // The marker may be opaque, as MinIO's is. So the page's own last entries tell which keys may go on.
+        let ending = if page.versions.is_empty() { &self.unfinished } else { &page.versions };
+        let last_of = |is_marker| Some(ending.iter().rfind(|version| version.is_marker == is_marker)?.key.clone());
+        let open_keys = Vec::from_iter([false, true].into_iter().filter(|_| page.next.is_some()).filter_map(last_of));
         let all = std::mem::take(&mut self.unfinished).into_iter().chain(page.versions);
-        let (open, whole): (Vec<_>, Vec<_>) = all.partition(|version| Some(&version.key) == open_key.as_ref());
-        ensure!(
-            open.len() <= MAX_VERSIONS_OF_A_KEY,
-            InvalidArgument,
-            "{:?} has over {MAX_VERSIONS_OF_A_KEY} versions at the source",
-            open_key.unwrap_or_default()
-        );
+        let (open, whole): (Vec<_>, Vec<_>) = all.partition(|version| open_keys.contains(&version.key));
+        if let Some(version) = open.get(MAX_VERSIONS_OF_A_KEY) {
+            let cause = format!("{:?} has over {MAX_VERSIONS_OF_A_KEY} versions at the source", version.key);
+            return Err(Code::InvalidArgument.because(cause));
+        }
         self.unfinished = open;
-        let last = whole.iter().rfind(|version| !version.is_marker).or(whole.last());
+        let last = whole.iter().rfind(|version| !version.is_marker && open_keys.iter().all(|open| version.key < *open));
         let (last_key, mut by_key) = (last.map(|version| version.key.clone()), BTreeMap::<_, Vec<_>>::new());
         whole.into_iter().for_each(|version| by_key.entry(version.key.clone()).or_default().push(version));
         Ok(Batch { histories: by_key.into_values().map(oldest_first).collect(), last_key })
@@ -99,9 +100,15 @@ mod tests {
     #[test]
     fn a_key_that_spans_pages_waits_for_its_oldest_version() {
         let mut histories = Histories::default();
-        let first = histories.add(page("a:v1@1! b:v3@3!", Some("b"))).unwrap();
+        let first = histories.add(page("a:v1@1! b:v3@3!", Some("b[opaque]"))).unwrap();
         assert_eq!((ids(&first), first.last_key), (vec!["v1".to_owned()], Some("a".into())));
         assert!(histories.add(page("b:v2@2", Some("b"))).unwrap().histories.is_empty());
         assert_eq!(ids(&histories.add(page("b:v1@1", None)).unwrap()), ["v1 v2 v3"]);
+    }
+
+    #[test]
+    fn no_listing_resumes_behind_a_key_that_waits() {
+        let batch = Histories::default().add(page("a:v1@1! b:v1@1 c:v1@1! d:v1@1! b:m1@2!", Some("d"))).unwrap();
+        assert_eq!((batch.histories.len(), batch.last_key), (2, Some("a".into())));
     }
 }

@@ -117,7 +117,8 @@ impl Run {
         let placement = self.objects.store_imported(&self.bucket, &arrival).await?;
         let mut report = self.report.lock();
         Ok(match placement {
-            Placement::Stored(sequence) => {
+            Placement::Stored(sequence) | Placement::Behind(sequence) => {
+                report.behind_newer += u64::from(matches!(placement, Placement::Behind(_)));
                 report.copied += 1;
                 report.copied_bytes += version.size;
                 report.read_twice += u64::from(copied.as_ref().is_some_and(|copied| copied.was_read_twice));

@@ -66,7 +66,7 @@ impl Importer {
         let (name, (owner, source)) = (&Name::new(&import.tenant, &import.bucket), self.admit(import).await?);
         // Rules would expire versions whose successors have yet to come.
         let is_last = |setting: &Setting| matches!(setting.change, Ok(BucketChange::WordedLifecycle(..)));
-        let (last, first): (Vec<_>, Vec<_>) = source.settings().await?.into_iter().partition(is_last);
+        let (mut last, first): (Vec<_>, Vec<_>) = source.settings().await?.into_iter().partition(is_last);
         self.buckets.create_for(name, &owner).await?;
 
         let saved = meter.bookmark.lock().clone().and_then(|bytes| serde_json::from_slice(&bytes).ok());
@@ -87,6 +87,10 @@ impl Importer {
         });
         self.copy_keys(&run, after).await?;
         let mut report = run.report.lock().clone();
+        if report.failed > 0 {
+            last.iter_mut()
+                .for_each(|setting| setting.change = Err("it waits for a run in which no version fails".into()));
+        }
         self.copy_settings(name, last, &mut report).await.map(|()| report)
     }
 

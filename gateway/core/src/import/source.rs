@@ -69,7 +69,7 @@ pub struct Opened {
     pub new: NewObject,
     /// In base64.
     pub checksum: Option<(Algorithm, String)>,
-    /// Then its ETag need not be a digest of its bytes.
+    /// In such a way that its ETag need not be a digest of its bytes.
     pub is_encrypted: bool,
     pub bytes: ByteStream,
 }

@@ -40,6 +40,8 @@ pub(crate) struct Arrival<'a> {
 
 pub(crate) enum Placement {
     Stored(u64),
+    /// Stored, but not as the key's latest version.
+    Behind(u64),
     AlreadyHere(u64),
     /// A null version, for a key whose null version here is newer.
     Superseded,
@@ -121,7 +123,7 @@ impl Arrival<'_> {
         edit.txn.put(row, &Imported { sequence, ..self.wanted })?;
         if edit.versions().find(None).await?.is_some_and(|latest| latest.version.summary.sequence > sequence) {
             // No event: a consumer would take it for the key's present state.
-            return edit.insert_older(&version).await.map(|()| Placement::Stored(sequence));
+            return edit.insert_older(&version).await.map(|()| Placement::Behind(sequence));
         }
         edit.push(edit.versions().head().await?, &version).await?;
         if let Some(origin) = &self.origin {
@@ -157,7 +159,7 @@ impl Objects {
             self.change_key_in(scope, seen, arrival.key, |edit| arrival.store(edit)).await
         };
         let outcome = store.await;
-        if let Some(staged) = staged.filter(|_| !matches!(outcome, Ok(Placement::Stored(_)))) {
+        if let Some(staged) = staged.filter(|_| !matches!(outcome, Ok(Placement::Stored(_) | Placement::Behind(_)))) {
             self.give_up(staged).await;
         }
         outcome

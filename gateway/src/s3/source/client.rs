@@ -57,6 +57,18 @@ pub struct Refusal {
     pub region: Option<String>,
 }
 
+impl Refusal {
+    /// Servers differ in how they say that there is no such setting, or that they know of none.
+    pub fn means_none(&self) -> bool {
+        let codes = ["InvalidArgument", "InvalidRequest", "NoSuchObjectLockConfiguration", "UnsupportedArgument"];
+        [404, 405, 501].contains(&self.status.as_u16()) || (self.status == 400 && codes.contains(&self.code.as_str()))
+    }
+
+    pub fn of(self, what: &str) -> Error {
+        fault(format!("{what}: {}", Error::from(self).message))
+    }
+}
+
 /// Its message is left out, since it can quote the request's token.
 impl From<Refusal> for Error {
     fn from(Refusal { status, code, .. }: Refusal) -> Self {
@@ -146,7 +158,7 @@ impl Client {
             Some(error.word_of(name).ok()??.chars().filter(|one| one.is_ascii_graphic()).take(64).collect::<String>())
         };
         let refusal = Refusal { status, code: word("Code").unwrap_or_default(), region: word("Region").or(named) };
-        let may_pass = [408, 429, 500, 502, 503, 504].contains(&status.as_u16());
+        let may_pass = [408, 429, 500, 502, 503, 504].contains(&status.as_u16()) || refusal.code == "RequestTimeout";
         if may_pass { Err(outage(format_args!("{} {}", status.as_u16(), refusal.code))) } else { Ok(Err(refusal)) }
     }
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bucketbell_core::Result;
 use bucketbell_core::import::{Connect, Marker, Opened, Setting, Source, SourcePage, SourceVersion};
-use bucketbell_core::model::Algorithm;
+use bucketbell_core::model::{Algorithm, Retention};
 use bucketbell_core::objects::NewObject;
 use bucketbell_push::Push;
 use bucketbell_settings::Import;
@@ -41,9 +41,9 @@ impl RemoteBucket {
             client.region.clone_from(region);
             answer = client.send(&probe).await?;
         }
-        answer?.document("ListBucketResult").await?;
+        answer.map_err(|refusal| refusal.of("the bucket cannot be listed"))?.document("ListBucketResult").await?;
         let (has_versions, has_locks) =
-            (settings::may_have(&client, "versioning").await?, settings::has(&client, "object-lock").await?);
+            (settings::has_versions(&client).await?, settings::has(&client, "object-lock").await?);
         Ok(Arc::new(Self { client, has_versions, has_locks }))
     }
 
@@ -66,11 +66,8 @@ impl RemoteBucket {
                 let root = Element::parse_any(&reply.whole().await?).map_err(unreadable)?;
                 (!root.children.is_empty()).then(|| read(&root)).transpose().map_err(unreadable)
             }
-            // Servers differ in how they say that there is none.
-            Err(refusal) if [400, 404].contains(&refusal.status.as_u16()) => Ok(None),
-            Err(refusal) => {
-                Err(fault(format!("its {query} cannot be read: {}", bucketbell_core::Error::from(refusal).message)))
-            }
+            Err(refusal) if refusal.means_none() => Ok(None),
+            Err(refusal) => Err(refusal.of(&format!("its {query} cannot be read"))),
         }
     }
 }
@@ -78,7 +75,14 @@ impl RemoteBucket {
 #[async_trait]
 impl Source for RemoteBucket {
     async fn settings(&self) -> Result<Vec<Setting>> {
-        settings::all(&self.client).await
+        let mut all = settings::all(&self.client).await?;
+        // To keys that may not read tags, an object looks as if it had none.
+        if let Some(sample) = self.list(None).await?.versions.iter().find(|version| !version.is_marker)
+            && let Err(hidden) = self.part_of(sample, "tagging", |_| Ok(())).await
+        {
+            all.push(Setting { name: "objects' tags", change: Err(hidden.message.into_owned()) });
+        }
+        Ok(all)
     }
 
     async fn list(&self, after: Option<Marker>) -> Result<SourcePage> {
@@ -97,7 +101,8 @@ impl Source for RemoteBucket {
         };
         let query =
             query.into_iter().filter_map(|(name, value)| Some((name, value?))).chain([("encoding-type", "url")]);
-        let reply = self.client.send(&Ask { query: query.collect(), ..Ask::default() }).await??;
+        let reply = self.client.send(&Ask { query: query.collect(), ..Ask::default() }).await?;
+        let reply = reply.map_err(|refusal| refusal.of("the bucket cannot be listed"))?;
         pages::read(&reply.document(root).await?).map_err(unreadable)
     }
 
@@ -120,14 +125,15 @@ impl Source for RemoteBucket {
         if reply.header("x-amz-tagging-count").is_some_and(|count| count != "0") {
             new.tags = self.part_of(version, "tagging", tagging::read).await?.ok_or_else(changed)?;
         }
-        if !self.has_locks {
-            lock_in_headers(&reply, &mut new)?;
-        }
+        lock_in_headers(&reply, &mut new)?;
         new.headers = stored_headers(&reply.headers);
         let checksum = Algorithm::ALL
             .into_iter()
             .find_map(|algorithm| Some((algorithm, reply.header(checksum_header(algorithm))?.to_owned())));
-        let is_encrypted = reply.headers.keys().any(|name| name.as_str().starts_with("x-amz-server-side-encryption"));
+        // Under SSE-S3, AWS keeps the usual ETags. MinIO does only for an object of one piece.
+        let is_encrypted = reply
+            .header("x-amz-server-side-encryption")
+            .is_some_and(|kind| kind != "AES256" || version.etag.contains('-'));
         Ok(Opened { new, checksum, is_encrypted, bytes: reply.bytes() })
     }
 
@@ -140,12 +146,12 @@ impl Source for RemoteBucket {
     }
 }
 
-/// For a bucket that hides its object lock. A version that shows one is then refused, unless the bucket here can keep it.
+/// A bucket may hide its object lock. A version that shows one is then refused, unless the bucket here can keep it.
 fn lock_in_headers(reply: &client::Reply, new: &mut NewObject) -> Result<()> {
     let mode = lock::MODES.into_iter().find(|(word, _)| reply.header("x-amz-object-lock-mode") == Some(word));
     let until =
         reply.header("x-amz-object-lock-retain-until-date").map(lock::retain_until).transpose().map_err(unreadable)?;
-    new.retention = mode.zip(until).map(|((_, mode), until)| bucketbell_core::model::Retention { mode, until });
-    new.legal_hold = (reply.header("x-amz-object-lock-legal-hold") == Some("ON")).then_some(true);
+    new.retention = new.retention.or(mode.zip(until).map(|((_, mode), until)| Retention { mode, until }));
+    new.legal_hold = (reply.header("x-amz-object-lock-legal-hold") == Some("ON")).then_some(true).or(new.legal_hold);
     Ok(())
 }

@@ -1,16 +1,18 @@
 //! The settings of another store's bucket: those that we can take, and those that we cannot.
 
 use bucketbell_core::Result;
+use bucketbell_core::buckets::BucketChange;
 use bucketbell_core::import::Setting;
 use bytes::Bytes;
 
-use super::client::{Ask, Client, Refusal};
+use super::client::{Ask, Client};
 use crate::s3::changes::{self, Parser};
+use crate::s3::documents;
 use crate::xml::Element;
 
 /// Each with its query. An earlier one can be what a later one needs, or what forbids it.
 const TAKEN: [(&str, &str, Parser); 8] = [
-    ("versioning", "versioning", changes::versioning),
+    ("versioning", "versioning", versioning),
     ("object lock", "object-lock", changes::object_lock),
     ("ownership", "ownershipControls", changes::ownership),
     ("public access block", "publicAccessBlock", changes::public_access_block),
@@ -19,6 +21,13 @@ const TAKEN: [(&str, &str, Parser); 8] = [
     ("tags", "tagging", changes::tags),
     ("lifecycle", "lifecycle", changes::lifecycle),
 ];
+
+/// The versions come in whatever else it says, such as MFA delete or MinIO's excluded prefixes.
+fn versioning(bytes: &Bytes) -> Result<BucketChange> {
+    let mut root = Element::parse_any(bytes)?;
+    root.children.retain(|child| child.name == "Status");
+    documents::versioning::read(&root)
+}
 
 const NOT_SUPPORTED: &str = "it is not supported";
 
@@ -81,10 +90,8 @@ enum Found {
 async fn find(client: &Client, query: &str) -> Result<Found> {
     let bytes = match client.send(&Ask { query: vec![(query, "")], ..Ask::default() }).await? {
         Ok(reply) => reply.whole().await?,
-        Err(Refusal { status, code, .. }) if status == 403 => {
-            return Ok(Found::Hidden(format!("the source does not show it: {code}")));
-        }
-        Err(_) => return Ok(Found::Absent),
+        Err(refusal) if refusal.means_none() => return Ok(Found::Absent),
+        Err(refusal) => return Ok(Found::Hidden(refusal.of("it cannot be read").message.into_owned())),
     };
     // A server that does not know a query lists the bucket.
     let is_blank =
@@ -92,9 +99,15 @@ async fn find(client: &Client, query: &str) -> Result<Found> {
     Ok(if is_blank || bytes.is_empty() { Found::Absent } else { Found::Document(bytes) })
 }
 
-/// Whether the bucket has that setting, or may have it.
-pub async fn may_have(client: &Client, query: &str) -> Result<bool> {
-    Ok(!matches!(find(client, query).await?, Found::Absent))
+/// Keys that may not ask for the setting may still list versions, or only objects.
+pub async fn has_versions(client: &Client) -> Result<bool> {
+    Ok(match find(client, "versioning").await? {
+        Found::Absent => false,
+        Found::Hidden(_) => {
+            client.send(&Ask { query: vec![("versions", ""), ("max-keys", "1")], ..Ask::default() }).await?.is_ok()
+        }
+        Found::Document(_) => true,
+    })
 }
 
 pub async fn has(client: &Client, query: &str) -> Result<bool> {
