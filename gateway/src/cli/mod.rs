@@ -80,6 +80,9 @@ pub fn main() -> ExitCode {
 }
 
 fn run(cli: Cli) -> anyhow::Result<()> {
+    if matches!(cli.command, Some(Command::Restore(_))) {
+        restore::restart_with_less_memory();
+    }
     let _ = bucketbell_push::crypto_provider().install_default();
     start_logging()?;
     let runtime =

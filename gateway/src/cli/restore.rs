@@ -1,5 +1,7 @@
 //! `bucketbell restore`, which needs no gateway.
 
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::sync::Arc;
 
 use anyhow::Context;
@@ -28,6 +30,15 @@ pub struct RestoreFlags {
     if_empty: bool,
     #[command(flatten)]
     store: StoreFlags,
+}
+
+/// The allocator keeps freed memory for a second, which at a restore's pace is most of its size. Only a variable that
+/// is set at the start changes that without unsafe code. This returns if it is set, or if the restart fails.
+pub fn restart_with_less_memory() {
+    const DELAY: &str = "MIMALLOC_PURGE_DELAY";
+    if let (None, Ok(program)) = (std::env::var_os(DELAY), std::env::current_exe()) {
+        let _ = Command::new(program).args(std::env::args_os().skip(1)).env(DELAY, "0").exec();
+    }
 }
 
 pub async fn run(flags: RestoreFlags) -> anyhow::Result<()> {
