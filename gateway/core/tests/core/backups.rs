@@ -19,6 +19,8 @@ use crate::support::{Client, Receiver, SECOND, another_gateway, name, within};
 
 /// Two backups: of the fixture of format 2, and of the same after an import.
 const FORM_1: &str = include_str!("../fixtures/backup-form-1.txt");
+/// The fixtures have one more, which is garbage.
+const BLOBS_IN_USE: u64 = 5;
 
 async fn run(node: &Node, task: Task) -> TaskReport {
     let status = node.await_task(&node.start_task(task).await.unwrap().id, PATIENCE).await.unwrap();
@@ -42,8 +44,6 @@ async fn restored(place: &Path, id: Option<&str>) -> tempfile::TempDir {
         only_if_empty: false,
     };
     Restore::of(place_at(place), id).await.unwrap().fill(store, &options, &Arc::default()).await.unwrap();
-    // The store's own threads let go of the file a moment later.
-    assert!(within(PATIENCE, async || EmbeddedStore::open(&dir.path().join("metadata.redb")).is_ok()).await);
     dir
 }
 
@@ -67,7 +67,7 @@ async fn form_1_restores_whole_and_remembers_an_import() {
     unpack(FORM_1, place.path());
     let ids = place_at(place.path()).verify(None, &Meter::default()).await.unwrap().whole_backups;
     assert_eq!(ids.len(), 2);
-    check_is_whole(restored(place.path(), Some(&ids[0])).await.path()).await;
+    check_is_whole(restored(place.path(), Some(&ids[0])).await.path(), BLOBS_IN_USE).await;
 
     let dir = restored(place.path(), None).await;
     let client = Client { node: open(dir.path(), Arc::default()).await.unwrap(), tenant: "", uid: "owner" };
@@ -85,7 +85,7 @@ async fn a_store_that_is_kept_in_format_1_is_backed_up_too() {
         (BlobLocation::Directory(dir.path().join("blobs")), Config { keep_format: true, ..Config::default() });
     run(&Node::open(store, &blobs, Arc::new(Receiver::default()), config).await.unwrap(), backup_to(place.path()))
         .await;
-    check_is_whole(restored(place.path(), None).await.path()).await;
+    check_is_whole(restored(place.path(), None).await.path(), BLOBS_IN_USE).await;
 }
 
 #[tokio::test(start_paused = true)]

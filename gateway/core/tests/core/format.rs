@@ -57,7 +57,10 @@ pub fn pack(root: &Path, path: &Path, fixture: &mut String) {
 }
 
 pub async fn open(dir: &Path, receiver: Arc<Receiver>) -> bucketbell_core::Result<Arc<Node>> {
-    let store = Arc::new(EmbeddedStore::open(&dir.join("metadata.redb")).unwrap());
+    // A store that has just been dropped lets go of its file a moment later.
+    let mut opened = None;
+    within(PATIENCE, async || opened.insert(EmbeddedStore::open(&dir.join("metadata.redb"))).is_ok()).await;
+    let store = Arc::new(opened.unwrap().unwrap());
     Node::open(store, &BlobLocation::Directory(dir.join("blobs")), receiver, Config::default()).await
 }
 
@@ -432,15 +435,15 @@ async fn an_embedded_store_keeps_its_format_if_told_to() {
 async fn opens_whole(fixture: &str) {
     let dir = tempfile::tempdir().unwrap();
     unpack(fixture, dir.path());
-    check_is_whole(dir.path()).await;
+    check_is_whole(dir.path(), 6).await;
 }
 
-pub async fn check_is_whole(dir: &Path) {
+pub async fn check_is_whole(dir: &Path, blobs: u64) {
     let receiver = Arc::<Receiver>::default();
     let client = &Client { node: open(dir, receiver.clone()).await.unwrap(), tenant: "", uid: "owner" };
     assert_eq!(client.node.format_version().await, Ok(2));
     let findings = client.node.check_with(CheckOptions { deep: true, delete_orphans: false }).await.unwrap().findings;
-    assert_eq!((findings.versions, findings.blobs, findings.missing_count, findings.orphaned_count), (8, 6, 0, 0));
+    assert_eq!((findings.versions, findings.blobs, findings.missing_count, findings.orphaned_count), (8, blobs, 0, 0));
     check_objects(client).await;
     let bucket = client.node.bucket_by_name(&name("versioned")).await.unwrap();
     assert_eq!((bucketbell_core::buckets::declared_settings(&bucket), bucket.claim.is_some()), (settings(), true));
