@@ -22,6 +22,7 @@ def is_clean(gateway):
     return (report["missing"], report["orphaned"], report["caveat"]) == ([], [], None)
 
 
+@pytest.mark.parametrize("store", ["embedded", pytest.param("tikv", marks=pytest.mark.full)], indirect=True)
 def test_backups_under_load_and_kills_hold_every_write_before_them(store, other_store, launch, revive, place, webhook):
     gateway = launch(*store, "--blob-grace-seconds", 1)
     user = User.create(gateway)
@@ -237,6 +238,7 @@ def test_a_place_serves_one_store_and_nothing_else(launch, place, tmp_path):
     assert other.command("backup", "prune", "--from", tmp_path, "--keep", 1).returncode == 1
 
 
+@pytest.mark.parametrize("store", ["embedded", pytest.param("tikv", marks=pytest.mark.full)], indirect=True)
 def test_a_schedule_backs_up_to_a_url_and_tells_of_failures(store, other_store, launch, revive):
     vault = User.create(launch())
     keys = vault.gateway.client_env(vault.keys) | {"AWS_ALLOW_HTTP": "true"}

@@ -115,6 +115,7 @@ def test_an_unversioned_bucket_is_caught_up_but_never_over_newer_writes(store, s
     assert imported(user, url, source.keys)["already_here"] == 3
 
 
+@pytest.mark.parametrize("store", ["embedded", pytest.param("tikv", marks=pytest.mark.full)], indirect=True)
 def test_it_goes_on_after_a_crash_and_a_key_may_span_pages(store, source, proxy, launch, tmp_path):
     source.s3.create_bucket(Bucket="old")
     source.put("old", "many", b"the null version").ok()
@@ -297,5 +298,15 @@ def test_a_plain_bucket_comes_in_from_seaweedfs(store, launch):
     for key, size in [("empty", 0), ("a b+c é", 9), ("large", 20 * MIB), *((f"many/{n}", 50) for n in range(1100))]:
         seaweed.put_object(Bucket=bucket, Key=key, Body=randbytes(size), **labels)
     put_in_parts(seaweed, bucket, "parts", 6 * MIB, 5 * MIB, 7, ContentType="text/plain")
-    assert imported(user, f"{endpoint}/{bucket}", keys)["copied"] == len(assert_same(seaweed, bucket, user))
+
+    def objects(s3, name):
+        """Not as versions, where SeaweedFS gives an empty object no ETag."""
+        pages = s3.get_paginator("list_objects_v2").paginate(Bucket=name)
+        return [
+            (one["Key"], one["ETag"], one["Size"], one["LastModified"]) for page in pages for one in page["Contents"]
+        ]
+
+    assert imported(user, f"{endpoint}/{bucket}", keys)["copied"] == len(entries := listing(user.s3, "copy"))
+    assert objects(user.s3, "copy") == objects(seaweed, bucket)
+    assert contents(user.s3, "copy", entries) == contents(seaweed, bucket, entries)
     assert imported(user, f"{endpoint}/{bucket}", keys)["copied"] == 0

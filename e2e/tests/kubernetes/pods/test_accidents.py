@@ -111,6 +111,23 @@ def test_a_release_whose_volume_is_gone_comes_back_from_a_backup(kube, cluster, 
 
 
 @pytest.mark.full
+def test_a_release_moves_onto_tikv(kube, release, team, cluster_pd):
+    release.deploy()
+    s3, in_use, tikv = store_cat(team), kube.ready(release.gateway)["storeId"], on_tikv(cluster_pd)
+    back_up = "bucketbell backup create --to /data/backups"
+    restore = f"bucketbell restore --from /data/backups --pd {cluster_pd} --pd-prefix {tikv['prefix']}"
+    keys = "AWS_ACCESS_KEY_ID=$BUCKETBELL_ROOT_ACCESS_KEY AWS_SECRET_ACCESS_KEY=$BUCKETBELL_ROOT_SECRET_KEY"
+    for script in (f"{back_up}; {restore}", f"bucketbell writes pause; {back_up}; {restore}"):
+        s3.put_object(Bucket="photos", Key="last", Body=script.encode())
+        shell = ["sh", "-ec", f"export AWS_ENDPOINT_URL=http://127.0.0.1:9000 {keys}; {script}"]
+        kube.kubectl("exec", "-n", SYSTEM, "deployment/bucketbell-default", "--", *shell)
+    release.upgrade("--wait", gateway={"tikv": tikv})
+    assert {"storeId": in_use, "store": "TiKV"}.items() <= kube.ready(release.gateway).items()
+    assert team.s3().get_object(Bucket="photos", Key="last")["Body"].read() == script.encode()
+    team.s3().put_object(Bucket="photos", Key="dog", Body=b"woof")
+
+
+@pytest.mark.full
 def test_an_empty_store_is_left_for_one_that_can_start(kube, installed, own_gateway, team, cluster_pd):
     installed.provide_claim(team.name)
     blobs = {"claimName": team.name}

@@ -137,7 +137,7 @@ def test_an_external_gateway_on_another_store_gets_no_keys(kube, team, launch, c
     team.converge(resource, team.bucket(gateway=team.name))
     team.s3().put_object(Bucket="photos", Key="cat", Body=b"meow")
     in_use = kube.ready(resource)["storeId"]
-    assert first.admin("store", "info") == {"id": in_use, "format": 2, "holds_objects": True}
+    assert {"id": in_use, "format": 2, "holds_objects": True}.items() <= first.admin("store", "info").items()
     wait_for(lambda: "true" in secret_data(kube, SYSTEM, f"bucketbell-{team.name}-state")["store"], "the record")
 
     first.process.kill()
@@ -169,8 +169,9 @@ def test_argo_cd_judges_real_statuses(kube, team):
     assert health(kube.not_ready(waiting, "TopicNotFound")) == "Progressing"
 
 
-def test_the_dashboard_and_the_alerts_name_real_metrics(team, operator, launch, webhook):
-    user = User.create(embedded := launch())
+def test_the_dashboard_and_the_alerts_name_real_metrics(team, operator, launch, webhook, tmp_path):
+    user = User.create(embedded := launch("--backup-to", tmp_path / "backups"))
+    wait_for(lambda: embedded.admin("backup", "status")["last"], "the first backup")
     bucket, topic = user.notifying_bucket(webhook.url, {"persistent": True})
     user.put(bucket, "cat").ok()
     topic.drain()
