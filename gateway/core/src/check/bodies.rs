@@ -161,7 +161,11 @@ impl Stored {
             }
         }
         if deep.is_some() && !self.digests.is_empty() {
-            return Ok(digests == self.digests);
+            let has_its_digests = digests == self.digests;
+            // The ETag of what was uploaded here must follow from them too.
+            if !has_its_digests || self.upload.is_none() {
+                return Ok(has_its_digests);
+            }
         }
         Ok(self.etag_from(digests).is_none_or(|md5| md5 == self.etag.md5))
     }
