@@ -9,7 +9,7 @@ use clap::{Args, Subcommand, value_parser};
 
 use super::client::{connect, variable};
 use super::flags::absolute_place;
-use super::{say, tasks};
+use super::{say_json, tasks};
 
 #[derive(Subcommand)]
 pub enum BackupCommand {
@@ -87,7 +87,7 @@ pub async fn run(command: BackupCommand) -> anyhow::Result<()> {
                 Reader::Gateway(client, place) => client.call(&ListBackups { place }).await?,
                 Reader::Here(place) => place.backups().await?,
             };
-            Ok(serde_json::to_string_pretty(&backups).map(say)?)
+            say_json(&backups)
         }
         BackupCommand::Verify { from, at } => match from.reader().await? {
             Reader::Gateway(client, place) => tasks::start(&client, Task::Verify { place, at }).await,
@@ -101,8 +101,6 @@ pub async fn run(command: BackupCommand) -> anyhow::Result<()> {
                 tasks::report(&TaskReport::Prune(tasks::watch(meter, place.prune(keep, meter)).await?))
             }
         },
-        BackupCommand::Status => {
-            Ok(serde_json::to_string_pretty(&connect()?.call(&GetBackupStatus {}).await?).map(say)?)
-        }
+        BackupCommand::Status => say_json(&connect()?.call(&GetBackupStatus {}).await?),
     }
 }

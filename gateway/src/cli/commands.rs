@@ -9,7 +9,7 @@ use super::client::connect;
 use super::import::{self, ImportFlags};
 use super::jobs::{self, CheckFlags, JobCommand, JobId};
 use super::names::{TopicName, TopicOwner, TopicParts, UserName, UserParts};
-use super::{say, shapes, tasks};
+use super::{say_json, shapes, tasks};
 
 #[derive(Debug)]
 pub struct NotFound(&'static str);
@@ -229,7 +229,7 @@ pub async fn run(command: AdminCommand) -> anyhow::Result<()> {
         AdminCommand::Job(JobCommand::List) => json!(all_pages(client, |marker| ListJobs { marker }).await?),
     };
     if !output.is_null() {
-        say(serde_json::to_string_pretty(&output)?);
+        say_json(&output)?;
     }
     Ok(())
 }

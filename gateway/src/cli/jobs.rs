@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::client::follow;
-use super::say;
+use super::say_json;
 
 const BAR: &str = "{spinner} {wide_bar} {pos}/{len} blobs, {msg}";
 
@@ -79,7 +79,7 @@ fn report(report: &CheckReport, orphans_deleted: u64, caveat: Option<&str>) -> a
         orphans_deleted: u64,
         caveat: Option<&'a str>,
     }
-    say(serde_json::to_string_pretty(&Output { report, orphans_deleted, caveat })?);
+    say_json(&Output { report, orphans_deleted, caveat })?;
     ensure!(
         report.missing_count == 0,
         "the bytes of {} objects or parts are missing, or at risk",

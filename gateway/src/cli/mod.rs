@@ -124,6 +124,10 @@ fn say(text: impl std::fmt::Display) {
     let _ = writeln!(std::io::stdout(), "{text}");
 }
 
+fn say_json(output: &impl serde::Serialize) -> anyhow::Result<()> {
+    Ok(serde_json::to_string_pretty(output).map(say)?)
+}
+
 /// Listens from the moment that it is called.
 fn interrupted() -> anyhow::Result<impl Future<Output = ()>> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);

@@ -9,7 +9,7 @@ use bucketbell_core::Meter;
 use indicatif::{HumanBytes, ProgressBar};
 
 use super::client::follow;
-use super::say;
+use super::say_json;
 
 fn draw(bar: &ProgressBar, phase: &str, items: u64, bytes: u64) {
     bar.set_message(format!("{items} items, {}: {phase}", HumanBytes(bytes)));
@@ -50,7 +50,7 @@ pub async fn watch<T>(meter: &Meter, work: impl Future<Output = bucketbell_core:
 pub fn report(outcome: &TaskReport) -> anyhow::Result<()> {
     match outcome {
         TaskReport::Backup(backup) => {
-            say(serde_json::to_string_pretty(backup)?);
+            say_json(backup)?;
             let lost = backup.missing_bodies;
             ensure!(
                 lost == 0,
@@ -58,12 +58,12 @@ pub fn report(outcome: &TaskReport) -> anyhow::Result<()> {
             );
         }
         TaskReport::Verify(found) => {
-            say(serde_json::to_string_pretty(found)?);
+            say_json(found)?;
             ensure!(found.damaged_backups.is_empty(), "damaged: {}", found.damaged_backups.join(", "));
         }
-        TaskReport::Prune(pruned) => say(serde_json::to_string_pretty(pruned)?),
+        TaskReport::Prune(pruned) => say_json(pruned)?,
         TaskReport::Import(imported) => {
-            say(serde_json::to_string_pretty(imported)?);
+            say_json(imported)?;
             ensure!(imported.failed == 0, "{} versions were not copied", imported.failed);
         }
     }

@@ -21,7 +21,7 @@ use crate::blobs::Hold;
 use crate::model::BlobId;
 use crate::storage::{Format, Reader, keys};
 use crate::work::Meter;
-use crate::{Code, Result, ensure, time};
+use crate::{Result, ensure, time};
 
 const UPLOADS_AT_ONCE: usize = 5;
 const PACK_BYTES: usize = 4 << 20;
@@ -300,7 +300,7 @@ impl<'a> Pass<'a> {
 
     async fn finish_an_upload(&mut self) -> Result<()> {
         let Some(joined) = self.uploads.join_next().await else { return Ok(()) };
-        match joined.map_err(|error| Code::InternalError.because(error.to_string()))?? {
+        match joined?? {
             Upload::Wrote(bytes) => self.manifest.backup.written_bytes += bytes,
             Upload::Missing(blob) => _ = self.manifest.missing_blobs.insert(blob.to_string()),
         }

@@ -69,7 +69,7 @@ impl BlobStore for Chunks {
             let fetch =
                 AbortOnDropHandle::new(tokio::spawn(async move { database.store.begin().await?.get(&key).await }));
             async move {
-                let value = fetch.await.map_err(|error| Code::InternalError.because(error.to_string()))??;
+                let value = fetch.await??;
                 value.map(Bytes::from).ok_or_else(|| frame::damaged(&blob.0))
             }
         });

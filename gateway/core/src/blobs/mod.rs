@@ -183,7 +183,7 @@ pub(crate) trait BlobWriter: Send {
 
 /// Runs work that would stall the other requests of an async thread.
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work).await.map_err(|error| crate::Code::InternalError.because(error.to_string()))
+    Ok(tokio::task::spawn_blocking(work).await?)
 }
 
 #[cfg(test)]

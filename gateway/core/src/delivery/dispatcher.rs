@@ -11,9 +11,9 @@ use tokio_util::sync::CancellationToken;
 use super::lookout::Lookout;
 use super::machine::{BUSY_TICK, Clock, Look, Machine, SendReport};
 use super::{Queues, courier, leases, outbox, recording, resume};
+use crate::Result;
 use crate::events::Sender;
 use crate::storage::{Fences, keys};
-use crate::{Code, Result};
 
 const RESTART_PAUSE: Duration = Duration::from_millis(500);
 const HANDOVER_DEADLINE: Duration = Duration::from_secs(12);
@@ -137,7 +137,7 @@ impl Dispatcher<'_> {
     }
 
     fn on_send_ended(&mut self, ended: std::result::Result<SendReport, JoinError>) -> Result<()> {
-        let report = ended.map_err(|error| Code::InternalError.because(error.to_string()))?;
+        let report = ended?;
         self.machine.on_report(report, Instant::now());
         Ok(())
     }

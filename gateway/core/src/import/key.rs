@@ -59,7 +59,7 @@ impl Run {
             for (version, known) in versions.iter().zip(known) {
                 let wanted =
                     Imported { sequence: sequence_of(version, previous), fingerprint: fingerprint_of(version) };
-                previous = match known.filter(|known| version.id.is_some() || known.fingerprint == wanted.fingerprint) {
+                previous = match known.filter(|known| known.stands_for(version.id.as_deref(), &wanted)) {
                     Some(known) => {
                         self.report.lock().already_here += 1;
                         known.sequence.max(wanted.sequence)

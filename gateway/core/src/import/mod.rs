@@ -138,6 +138,6 @@ impl Importer {
         self.pace.rest().await;
         let run = run.clone();
         let task = AbortOnDropHandle::new(tokio::spawn(async move { run.import_key(&history).await }));
-        task.await.map_err(|error| Code::InternalError.because(error.to_string()))?
+        task.await?
     }
 }

@@ -25,7 +25,7 @@ use crate::Config;
 use crate::metrics::Metrics;
 use crate::storage::Database;
 use crate::work::Pace;
-pub use crate::work::{JobState, JobStatus, KINDS, Meter};
+pub use crate::work::{JobState, JobStatus, KINDS};
 
 pub(crate) struct Jobs {
     config: Arc<Config>,

@@ -14,7 +14,7 @@ use crate::{Result, ensure};
 pub const MAX_KEYS_PER_DELETE: usize = 1000;
 
 const DELETE: &str = "ObjectRemoved:Delete";
-const MARKER: &str = "ObjectRemoved:DeleteMarkerCreated";
+pub(super) const MARKER: &str = "ObjectRemoved:DeleteMarkerCreated";
 
 #[derive(Clone, Debug, Default)]
 pub struct DeleteRequest {

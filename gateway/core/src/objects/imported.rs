@@ -3,6 +3,7 @@
 use bucketbell_store::{Key, Timestamp};
 use serde::{Deserialize, Serialize};
 
+use super::delete::MARKER;
 use super::key_edit::scope_of;
 use super::{KeyEdit, NewObject, Objects, Staged, check_key, is_locked, new};
 use crate::access::Context;
@@ -26,6 +27,13 @@ pub(crate) struct Imported {
 }
 
 positional_records!(Imported);
+
+impl Imported {
+    /// An id names one version for good. The null version can be overwritten.
+    pub fn stands_for(&self, source_id: Option<&str>, wanted: &Self) -> bool {
+        source_id.is_some() || self.fingerprint == wanted.fingerprint
+    }
+}
 
 pub(crate) struct Arrival<'a> {
     pub key: &'a str,
@@ -54,7 +62,6 @@ impl Arrival<'_> {
 
     /// Whatever it refuses is about this version alone.
     fn admit(&self, bucket: &Bucket) -> Result<Properties> {
-        check_key(self.key)?;
         let is_plain = self.source_id.is_none() && self.content.is_some();
         ensure!(is_plain || bucket.versioning.is_some(), InvalidBucketState, "the bucket here has no versioning");
         let Some((_, new, ..)) = self.content else { return Ok(Properties::default()) };
@@ -66,9 +73,7 @@ impl Arrival<'_> {
 
     async fn place(&self, edit: &KeyEdit, known: Option<Imported>) -> Result<Placement> {
         let (mut sequence, versions) = (self.wanted.sequence, edit.versions());
-        if let Some(known) =
-            known.filter(|known| self.source_id.is_some() || known.fingerprint == self.wanted.fingerprint)
-        {
+        if let Some(known) = known.filter(|known| known.stands_for(self.source_id, &self.wanted)) {
             return Ok(Placement::AlreadyHere(known.sequence));
         }
         if self.source_id.is_none()
@@ -127,8 +132,7 @@ impl Arrival<'_> {
         }
         edit.push(edit.versions().head().await?, &version).await?;
         if let Some(origin) = &self.origin {
-            let event =
-                if version.summary.is_marker() { "ObjectRemoved:DeleteMarkerCreated" } else { "ObjectCreated:Put" };
+            let event = if version.summary.is_marker() { MARKER } else { "ObjectCreated:Put" };
             edit.emit(origin, &[event], Subject::of(&version)).await?;
         }
         Ok(Placement::Stored(sequence))

@@ -96,9 +96,8 @@ impl KeyEdit {
         if new.summary.null {
             if let Some(replaced) = head.take_if(|head| head.summary.null) {
                 self.discard_body(replaced.body).await?;
-            } else if let Some(replaced) = self.versions().archived_null().await? {
-                self.discard_body(replaced.body).await?;
-                self.unarchive(&replaced);
+            } else {
+                self.discard_archived_null().await?;
             }
         }
         if let Some(head) = head {
@@ -114,11 +113,8 @@ impl KeyEdit {
 
     /// Adds a version that is older than the latest. A null version replaces the null version before it.
     pub async fn insert_older(&self, new: &Version) -> Result<()> {
-        if new.summary.null
-            && let Some(replaced) = self.versions().archived_null().await?
-        {
-            self.discard_body(replaced.body).await?;
-            self.unarchive(&replaced);
+        if new.summary.null {
+            self.discard_archived_null().await?;
         }
         self.txn.lock(self.head_row());
         self.archive(new)
@@ -170,6 +166,14 @@ impl KeyEdit {
             self.txn.delete(keys::null_version(self.bucket.id, &self.key));
         }
         self.txn.delete(keys::version(self.bucket.id, &self.key, version.summary.sequence));
+    }
+
+    async fn discard_archived_null(&self) -> Result<()> {
+        if let Some(replaced) = self.versions().archived_null().await? {
+            self.discard_body(replaced.body).await?;
+            self.unarchive(&replaced);
+        }
+        Ok(())
     }
 
     async fn discard_body(&self, body: Body) -> Result<()> {

@@ -10,11 +10,11 @@ use tokio_util::task::AbortOnDropHandle;
 use super::Restore;
 use super::blobs::BlobWriter;
 use super::target::{Target, WORKERS};
+use crate::Result;
 use crate::backup::{Manifest, PageRef, Place, Treatment, blobs_named_by, rows_per_read, treatment_of};
 use crate::blobs::BlobStore;
 use crate::storage::keys;
 use crate::work::Meter;
-use crate::{Code, Result};
 
 const ROWS_PER_COMMIT: usize = 1024;
 const BYTES_PER_COMMIT: usize = 1 << 20;
@@ -90,7 +90,7 @@ impl Filler {
                     filler.settle(worker, stretch).await?;
                 }
             }));
-            async { work.await.map_err(|error| Code::InternalError.because(error.to_string()))? }
+            async { work.await? }
         });
         futures::future::try_join_all(workers).await.map(drop)
     }
