@@ -505,7 +505,9 @@ spec:
                 description: Limits and defaults of delivery.
                 properties:
                   allowCleartextSecrets:
-                    description: Lets SNS calls carry passwords, and S3 calls the keys of SSE-C, over plain HTTP.
+                    description: >-
+                      Lets SNS calls carry passwords, S3 calls the keys of SSE-C, and the console
+                      secret keys, over plain HTTP.
                     type: boolean
                   caSecretRef:
                     description: >-

@@ -250,7 +250,7 @@ pub struct Notifications {
     pub endpoint_allow: Option<Vec<String>>,
     /// CIDRs that topics may not send to.
     pub endpoint_deny: Option<Vec<String>>,
-    /// Lets SNS calls carry passwords, and S3 calls the keys of SSE-C, over plain HTTP.
+    /// Lets SNS calls carry passwords, S3 calls the keys of SSE-C, and the console secret keys, over plain HTTP.
     pub allow_cleartext_secrets: Option<bool>,
     /// The events that a topic may hold before writes are refused.
     pub queue_limit: Option<u32>,

@@ -52,6 +52,8 @@ def _pages(folder: Path) -> None:
             "a trace among them": f"/trace?bucket={failing}&key=none",
         }
         _time_pages(gateway, pages)
+        # No test has so many dead letters.
+        assert not gateway.admin("notification", "trace", "--bucket", failing, "--key", "none")["complete"]
 
 
 def _journal(folder: Path) -> None:

@@ -137,6 +137,52 @@ def test_a_trace_follows_a_message_through_a_queue_and_tells_of_a_lost_event(use
     assert "not persistent" in trace_of(user, direct, "key")["rules"][0]["warnings"][0]
 
 
+def test_a_trace_takes_a_newer_event_for_the_latest_change(user, bucket, webhook):
+    user.s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    topic = user.topic(webhook.url)
+    rules = [rule_xml(topic.arn, [f"{kind}:*"], kind) for kind in ("ObjectTagging", "ObjectRemoved")]
+    user.put_rules(bucket, *rules).ok()
+    _, newest = (user.s3.put_object(Bucket=bucket, Key="key", Body=b"")["VersionId"] for _ in range(2))
+
+    def matching():
+        return [rule["id"] for rule in trace_of(user, bucket, "key")["rules"] if rule["verdict"] == "matches"]
+
+    assert matching() == []
+    user.s3.put_object_tagging(Bucket=bucket, Key="key", Tagging={"TagSet": [{"Key": "a", "Value": "b"}]})
+    assert matching() == ["ObjectTagging"]
+    user.s3.delete_object(Bucket=bucket, Key="key", VersionId=newest)
+    assert matching() == ["ObjectRemoved"]
+
+
+def test_a_topic_that_loses_events_says_so_and_their_keys_can_be_traced_again(console, user):
+    bucket, _ = user.notifying_bucket("http://127.0.0.1:1")
+    user.put(bucket, "two\nlines").ok()
+    console.follow("Topics")
+    console.shows("losing events", "#topics")
+    console.open("/trace", bucket=bucket, key="two\nlines")
+    console.submit("Trace")
+    console.shows("lost", "#events")
+
+
+def test_each_user_of_a_tenant_can_see_a_first_event(window, gateway, user):
+    for visitor in (user, User.create(gateway, tenant=user.tenant)):
+        console = window(gateway).sign_in(visitor.keys)
+        console.submit("See a first event")
+        console.shows("ObjectCreated:Put", "#waiting")
+        console.follow("Upload more to that bucket")
+        assert len(console.names()) == 1
+
+
+def test_without_the_notification_api_no_rule_is_shown_or_made(window, launch):
+    user = User.create(gateway := launch(*CONSOLE, "--enable-apis", "s3,sqs,admin"))
+    console = window(gateway).sign_in(user.keys)
+    expect(console.button("See a first event")).to_have_count(0)
+    assert console.page.request.post(console.link("/first-event"), headers={"origin": console.url}).status == 405
+    console.open("/bucket/settings", bucket=(bucket := user.bucket()))
+    expect(console.page.locator("#rules")).to_have_count(0)
+    assert console.open("/trace", bucket=bucket, key="key").status == 405
+
+
 def test_an_event_leaves_the_page_while_it_has_the_focus(console, user, bucket):
     queue = Queue(user).fed_by(bucket)
     user.put(bucket, "key").ok()

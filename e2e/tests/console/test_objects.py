@@ -7,6 +7,7 @@ import urllib3
 from playwright.sync_api import expect
 
 from harness.console import CONSOLE
+from harness.keys import Ring
 from harness.process import wait_for
 from harness.sample_files import random_file
 from harness.user import User
@@ -19,6 +20,7 @@ HOSTILE_KEYS = {
     "line\r\nbreak\n": r"line\r\nbreak\n",
     "\u202egpj.exe": r"\u{202e}gpj.exe",
     "..": "..",
+    " ": r"\u{20}",
     "日本語 😀": "日本語 😀",
     "x" * 900: "x" * 900,
 }
@@ -167,6 +169,33 @@ def test_an_old_version_of_a_deleted_object_comes_back_with_an_event(console, us
     console.page.locator("#versions a").last.click()
     console.shows("This is one version")
     assert console.download() == b"first"
+
+
+def test_a_restored_version_keeps_its_key_and_its_class(window, launch, tmp_path):
+    user = User.create(gateway := launch(*CONSOLE, *Ring(tmp_path / "keys", "default", "payroll").flags("default")))
+    versioned(user, bucket := user.bucket())
+    asked = {"ServerSideEncryption": "aws:kms", "SSEKMSKeyId": "payroll", "StorageClass": "STANDARD_IA"}
+    user.s3.put_object(Bucket=bucket, Key="key", Body=b"first", WebsiteRedirectLocation="/new", **asked)
+    user.put(bucket, "key", b"second").ok()
+    console = window(gateway).sign_in(user.keys)
+    console.open("/object", bucket=bucket, key="key")
+    console.submit("Restore")
+    console.shows("With the key payroll")
+    assert (asked | {"WebsiteRedirectLocation": "/new"}).items() <= user.s3.head_object(
+        Bucket=bucket, Key="key"
+    ).items()
+
+
+def test_unfinished_uploads_are_paged_and_aborted(console, user, bucket):
+    for _ in range(101):
+        user.s3.create_multipart_upload(Bucket=bucket, Key=SCRIPT)
+    console.open("/bucket", bucket=bucket)
+    console.follow("Uploads")
+    console.follow("Next page")
+    assert console.page.locator("#unfinished tbody td:first-child").all_text_contents() == [SCRIPT]
+    console.inspect("unfinished-uploads")
+    console.submit("Abort")
+    assert len(user.s3.list_multipart_uploads(Bucket=bucket)["Uploads"]) == 100
 
 
 @pytest.mark.parametrize("key", ["dir/", "k"])

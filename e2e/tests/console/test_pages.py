@@ -44,7 +44,9 @@ def test_a_newcomer_sees_a_first_event_and_makes_a_user_by_keyboard(window, laun
     console.tab_to("Name of a new bucket")
     keyboard.type("photos")
     console.enter("Create bucket")
-    inspect_all(console, [(path, {"bucket": "photos"}) for path in ("/bucket/settings", "/bucket")], "empty")
+    inspect_all(
+        console, [(path, {"bucket": "photos"}) for path in ("/bucket/settings", "/bucket/uploads", "/bucket")], "empty"
+    )
     (file := tmp_path / "a.txt").write_text("a")
     with console.page.expect_file_chooser() as chooser:
         console.tab_to("Choose files")
@@ -68,7 +70,8 @@ def test_a_newcomer_sees_a_first_event_and_makes_a_user_by_keyboard(window, laun
     assert ada.wire.request("GET", "/").status == 403
     console.enter("Create key")
     secret = console.page.locator("#new-key").inner_text().split("=")[-1]
-    assert secret not in console.open("/user", user="ada").text()
+    assert secret not in console.page.reload().text()
+    assert len(gateway.admin("user", "info", "--uid", "ada")["keys"]) == 1
     console.enter("Remove user")
     assert gateway.admin("user", "list") == ["root"]
 

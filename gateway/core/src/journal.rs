@@ -52,6 +52,10 @@ pub struct Activity {
 named_records!(Activity);
 
 impl Activity {
+    pub fn has_last_send_failed(&self) -> bool {
+        self.sends.front().is_some_and(|send| send.error.is_some())
+    }
+
     fn slot_at(&mut self, millis: u64) -> &mut Slot {
         let now = millis / SLOT_MILLIS;
         while self.slots.first_key_value().is_some_and(|(oldest, _)| oldest + SLOTS <= now) {
@@ -140,6 +144,10 @@ impl Journal {
 
     pub fn of(&self, topic: TopicId) -> Option<Activity> {
         self.pages.lock().topics.get(&topic).cloned()
+    }
+
+    pub fn has_last_send_failed(&self, topic: TopicId) -> bool {
+        self.pages.lock().topics.get(&topic).is_some_and(Activity::has_last_send_failed)
     }
 
     /// When the topic's last send ended.

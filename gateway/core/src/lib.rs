@@ -97,4 +97,5 @@ pub use identity::Inspection;
 pub use node::{Background, Named, Node};
 pub use paging::Page;
 pub use roster::LiveGateway;
+pub use trace::traced_event;
 pub use work::Meter;

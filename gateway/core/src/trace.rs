@@ -1,5 +1,6 @@
 //! Answers "where is my event?" for one key.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -43,22 +44,62 @@ impl Asker<'_> {
     }
 }
 
-fn traced_event(name: &str) -> Result<&'static str> {
+pub fn traced_event(name: &str) -> Result<&'static str> {
     let known = TRACED_EVENTS.into_iter().find(|known| *known == name.strip_prefix("s3:").unwrap_or(name));
     known.ok_or_else(|| Code::InvalidArgument.because(format!("the event must be one of {}", TRACED_EVENTS.join(", "))))
 }
 
-/// Only an event tells a PUT from a form or a copy, and an expiry from a deletion.
-fn latest_change(latest: Option<&Version>, events: &Events) -> &'static str {
-    let is_of_latest = |id: &EventId| latest.is_none_or(|version| version.summary.sequence == id.operation.time);
-    let told = events.iter().rev().find(|(id, _)| is_of_latest(id)).map(|(_, traced)| traced.event.as_str());
-    match (told, latest) {
-        (Some(name), _) if name.starts_with("LifecycleExpiration:") => "ObjectLifecycle:Expiration:Current",
-        (Some(name), _) if let Ok(known) = traced_event(name) => known,
-        (_, Some(version)) if version.summary.is_marker() => "ObjectRemoved:DeleteMarkerCreated",
-        (_, Some(Version { upload: Some(_), .. })) => "ObjectCreated:CompleteMultipartUpload",
-        _ => "ObjectCreated:Put",
+/// The change that the rules are tried on.
+struct Change<'a> {
+    event: &'static str,
+    /// What else it may have been. Only an event tells a PUT from a form or a copy, and an expiry from a deletion.
+    or_else: &'static [&'static str],
+    properties: Option<&'a Properties>,
+}
+
+const EXPIRY: &str = "ObjectLifecycle:Expiration:Current";
+
+fn is_removal(event: &str) -> bool {
+    event.starts_with("ObjectRemoved:") || event.starts_with("ObjectLifecycle:")
+}
+
+/// The newest event that is no older than the latest version, and whether it is of the write of that version.
+fn last_told(latest: Option<&Version>, events: &Events) -> Option<(&'static str, bool)> {
+    let written = latest.map(|version| version.summary.sequence);
+    events.iter().rev().take_while(|(id, _)| Some(id.operation.time) >= written).find_map(|(id, traced)| {
+        let is_of_write = written == Some(id.operation.time);
+        let event = match traced.event.starts_with("LifecycleExpiration:") {
+            true if is_of_write || latest.is_none() => EXPIRY,
+            true => "ObjectLifecycle:Expiration:NonCurrent",
+            false => traced_event(&traced.event).ok()?,
+        };
+        Some((event, is_of_write))
+    })
+}
+
+/// `versions` is `None` if the caller may not read them.
+fn latest_change<'a>(bucket: &Bucket, versions: Option<&'a [Version]>, events: &Events) -> Change<'a> {
+    let (latest, properties) = (versions.and_then(<[_]>::first), properties_of(versions));
+    let or_expiry: &[&str] = if bucket.lifecycle.is_empty() { &[] } else { &[EXPIRY] };
+    let known = |event| Change { event, or_else: &[], properties };
+    match (last_told(latest, events), latest) {
+        // The version that went is not the one that is left.
+        (Some((event, false)), _) if is_removal(event) => Change { properties: None, ..known(event) },
+        (Some(_), None) if versions.is_some() => Change { or_else: or_expiry, ..known("ObjectRemoved:Delete") },
+        (Some((event, _)), _) => known(event),
+        (None, Some(version)) if version.summary.is_marker() => {
+            Change { or_else: or_expiry, ..known("ObjectRemoved:DeleteMarkerCreated") }
+        }
+        (None, Some(Version { upload: Some(_), .. })) => known("ObjectCreated:CompleteMultipartUpload"),
+        (None, Some(_)) => {
+            Change { or_else: &["ObjectCreated:Post", "ObjectCreated:Copy"], ..known("ObjectCreated:Put") }
+        }
+        (None, None) => known("ObjectCreated:Put"),
     }
+}
+
+fn properties_of(versions: Option<&[Version]>) -> Option<&Properties> {
+    versions?.last().map(|version| &version.properties)
 }
 
 async fn warnings(reader: &Reader, topic: &Topic, asker: Asker<'_>) -> Result<Vec<String>> {
@@ -141,15 +182,14 @@ impl Inquiry<'_> {
     }
 
     /// The latest version and, if that is a delete marker, the one that it hid, whose properties its event has.
-    async fn newest_versions(&self) -> Result<Vec<Version>> {
+    /// `None` if the caller may not read them.
+    async fn newest_versions(&self) -> Result<Option<Vec<Version>>> {
         let versions = Versions { reader: &self.reader, bucket: self.bucket, key: self.key };
         let head = versions.head().await?;
         let is_archived = head.is_none();
-        let mut newest = if is_archived { versions.archived(2).await? } else { Vec::from_iter(head) };
-        if !newest.iter().all(|version| self.asker.may_read(self.bucket, self.key, version, is_archived)) {
-            newest.clear();
-        }
-        Ok(newest)
+        let newest = if is_archived { versions.archived(2).await? } else { Vec::from_iter(head) };
+        let may_read = |version| self.asker.may_read(self.bucket, self.key, version, is_archived);
+        Ok(newest.iter().all(may_read).then_some(newest))
     }
 
     /// Also tells whether all have been found. What the store has of an event counts before what is remembered of it.
@@ -170,15 +210,19 @@ impl Inquiry<'_> {
         Ok((events, search.is_complete))
     }
 
-    async fn rules(&self, event: &'static str, properties: Option<&Properties>) -> Result<Vec<RuleTrace>> {
+    async fn rules(&self, Change { event, or_else, properties }: Change<'_>) -> Result<Vec<RuleTrace>> {
         let trial =
             Trial { bucket: self.bucket, key: self.key, event, properties, dialect: self.queues.config.dialect };
-        let mut rules = Vec::new();
+        let (mut rules, mut of_topics) = (Vec::new(), BTreeMap::new());
         for rule in &self.bucket.rules {
             let topic = self.topic(&rule.topic);
-            let mut judged = trial.judge(rule, topic)?;
+            let mut judged = trial.judge_in_doubt(or_else, rule, topic)?;
             if let Some(topic) = topic.filter(|_| judged.verdict != Verdict::DoesNotMatch) {
-                judged.warnings.extend(warnings(&self.reader, topic, self.asker).await?);
+                let of_topic = match of_topics.entry(topic.id) {
+                    Entry::Occupied(known) => known.into_mut(),
+                    Entry::Vacant(place) => place.insert(warnings(&self.reader, topic, self.asker).await?),
+                };
+                judged.warnings.extend_from_slice(of_topic);
             }
             rules.push(judged);
         }
@@ -206,13 +250,17 @@ pub async fn trace_key(
     }
     let inquiry = Inquiry { queues, reader, asker, bucket, key, topics };
     let versions = inquiry.newest_versions().await?;
-    let latest = versions.first();
+    let versions = versions.as_deref();
+    let latest = versions.and_then(<[_]>::first);
     let (events, complete) = inquiry.events(latest.map_or(0, |version| version.summary.sequence)).await?;
-    let event = event.unwrap_or_else(|| latest_change(latest, &events));
+    let change = match event {
+        Some(event) => Change { event, or_else: &[], properties: properties_of(versions) },
+        None => latest_change(bucket, versions, &events),
+    };
     Ok(KeyTrace {
-        event: event.into(),
+        event: change.event.into(),
         modified: latest.map(|version| time::iso(version.summary.modified())),
-        rules: inquiry.rules(event, versions.last().map(|version| &version.properties)).await?,
+        rules: inquiry.rules(change).await?,
         events: events.into_values().collect(),
         complete,
     })

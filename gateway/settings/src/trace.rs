@@ -48,7 +48,7 @@ pub struct RuleTrace {
 #[serde(rename_all = "kebab-case")]
 pub enum Verdict {
     Matches,
-    /// On tags or metadata, and there is no object to look at.
+    /// On tags or metadata where there is no object to look at, or on the kind of a change that has left no event.
     Depends,
     DoesNotMatch,
 }

@@ -184,7 +184,7 @@ struct EventFlags {
     /// Whom to follow where they differ, as in PUT ?notification: ceph or aws
     #[arg(long, env = "BUCKETBELL_DIALECT", default_value = "ceph")]
     dialect: Dialect,
-    /// Take and show topics with credentials, and take SSE-C's keys, over plain HTTP too
+    /// Take and show topics with credentials, and take SSE-C's keys and the console's sign-ins, over plain HTTP too
     #[arg(long, env = "BUCKETBELL_ALLOW_CLEARTEXT_SECRETS", value_parser = BoolishValueParser::new())]
     allow_cleartext_secrets: bool,
     /// Addresses that events may go to, even if link-local or in --endpoint-deny

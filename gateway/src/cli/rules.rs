@@ -43,7 +43,7 @@ pub enum RuleCommand {
         #[arg(long, env = "BUCKETBELL_OBJECT_KEY")]
         key: String,
         /// The change to try the rules on, such as ObjectRemoved:Delete [default: the key's latest]
-        #[arg(long, env = "BUCKETBELL_EVENT")]
+        #[arg(long, env = "BUCKETBELL_EVENT", value_parser = traced_event)]
         event: Option<String>,
     },
     /// Remove one rule, or all
@@ -53,6 +53,10 @@ pub enum RuleCommand {
         #[arg(long, env = "BUCKETBELL_NOTIFICATION_ID")]
         notification_id: Option<String>,
     },
+}
+
+fn traced_event(name: &str) -> Result<String, String> {
+    bucketbell_core::traced_event(name).map(Into::into).map_err(|error| error.message.to_string())
 }
 
 pub async fn run(client: &Client, command: RuleCommand) -> anyhow::Result<Value> {

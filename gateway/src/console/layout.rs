@@ -82,11 +82,9 @@ impl Done {
             Self::Replayed => ("replayed", "Queued again."),
             Self::Purged => ("purged", "Purged."),
             Self::Removed => ("removed", "Removed."),
-            Self::FirstEvent => (
-                "first-event",
-                "An object was put into the bucket first-event, and its event is waiting in this queue. \
-                 Upload to that bucket to see more.",
-            ),
+            Self::FirstEvent => {
+                ("first-event", "An object was put into the bucket of this name, and its event waits in this queue.")
+            }
         }
     }
 

@@ -146,6 +146,11 @@ impl Visit {
         self.gateway().check_enabled(Api::Admin)
     }
 
+    /// Rules and traces belong to the notification API, or for root to the admin API.
+    pub fn check_rules_are_served(&self) -> Result<()> {
+        if self.is_admin() { Ok(()) } else { self.gateway().check_enabled(Api::Notifications) }
+    }
+
     pub fn bucket_name(&self) -> Result<Name> {
         self.gateway().check_enabled(Api::S3)?;
         self.context.bucket_name(self.parameter("bucket").trim())

@@ -27,7 +27,7 @@ impl Tone {
 
 /// What a user or an endpoint wrote.
 pub fn text(text: impl ToString) -> Markup {
-    html! { bdi { (words::visible(&text.to_string())) } }
+    html! { bdi { (words::visible_name(&text.to_string())) } }
 }
 
 pub fn badge(tone: Tone, label: &str) -> Markup {

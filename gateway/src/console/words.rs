@@ -39,9 +39,20 @@ pub fn date(millis: u64) -> String {
 /// With escapes for the characters that would hide in a name, or turn it around.
 pub fn visible(text: &str) -> String {
     let is_hidden = |c: char| {
-        c.is_control() || matches!(c, '\u{200b}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
+        c.is_control()
+            || matches!(c, '\u{ad}' | '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{feff}')
+            || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}')
     };
     text.chars().map(|c| if is_hidden(c) { c.escape_default().to_string() } else { c.into() }).collect()
+}
+
+/// Also shows the spaces and joiners at a name's ends. Within it, they are part of the script.
+pub fn visible_name(text: &str) -> String {
+    let is_blank = |c: char| (c.is_whitespace() && !c.is_control()) || matches!(c, '\u{200c}' | '\u{200d}');
+    let (name, slash) = text.split_at(text.len() - usize::from(text.ends_with('/')));
+    let (before, rest) = name.split_at(name.len() - name.trim_start_matches(is_blank).len());
+    let (middle, after) = rest.split_at(rest.trim_end_matches(is_blank).len());
+    format!("{}{}{}{slash}", before.escape_unicode(), visible(middle), after.escape_unicode())
 }
 
 /// What a key's last `/` has before it and after it. The first keeps the `/`.
@@ -59,5 +70,7 @@ mod tests {
         assert_eq!([0, 1023, 1536, u64::MAX].map(size), ["0 B", "1023 B", "1.5 KiB", "16.0 EiB"]);
         assert_eq!([7, 119_999, 120_000, 172_800_000].map(duration), ["7 ms", "119 s", "2 min", "2 days"]);
         assert_eq!(visible("é\n\u{202e}gpj.exe"), r"é\n\u{202e}gpj.exe");
+        let shown = [r"\u{20}", r"a b\u{a0}/", r"\u{200e}", "👩\u{200d}🚀", ""];
+        assert_eq!([" ", "a b\u{a0}/", "\u{200e}", "👩\u{200d}🚀", ""].map(visible_name), shown);
     }
 }

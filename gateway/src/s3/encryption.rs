@@ -119,6 +119,15 @@ pub fn check_is_for_a_read(head: &Head, context: &Context) -> Result<()> {
     Ok(())
 }
 
+/// What a copy must say to keep its source's `aws:kms`. Any other is left to the bucket's default.
+pub fn headers_that_ask_for(envelope: Option<&Envelope>) -> Vec<(&'static str, String)> {
+    match envelope.map(|envelope| &envelope.under) {
+        Some(Under::Ring(RingMode::KmsByName, key)) => vec![(ALGORITHM, KMS.into()), (KEY_ID, key.id.clone())],
+        Some(Under::Ring(RingMode::KmsByDefault, _)) => vec![(ALGORITHM, KMS.into())],
+        _ => Vec::new(),
+    }
+}
+
 pub fn describe(response: &mut Response, request: &Head, envelope: Option<&Envelope>) {
     match envelope.map(|envelope| &envelope.under) {
         None => {}

@@ -3,7 +3,9 @@
 use std::time::UNIX_EPOCH;
 
 use bucketbell_core::access::{AclRequest, CannedAcl, GranteeName};
-use bucketbell_core::model::{Algorithm, HeaderText, METADATA_PREFIX, Permission, Retention, STORAGE_CLASS, VersionId};
+use bucketbell_core::model::{
+    Algorithm, HeaderText, METADATA_PREFIX, Permission, Properties, Retention, STORAGE_CLASS, VersionId,
+};
 use bucketbell_core::objects::{CopySource, NewObject, ReadConditions, WriteConditions};
 use bucketbell_core::{Code, Result, ensure, time};
 
@@ -25,6 +27,14 @@ const UNIMPLEMENTED: &[&str] = &[
     "x-amz-rename-source",
     "x-amz-write-offset-bytes",
 ];
+
+/// What a copy must say again to keep it.
+pub fn labels_of(properties: &Properties) -> impl Iterator<Item = (&'static str, String)> {
+    let as_label = |(name, value): &(String, HeaderText)| {
+        STORED_LABELS.into_iter().find(|label| label == name).map(|label| (label, value.text().into_owned()))
+    };
+    properties.headers.iter().filter_map(as_label)
+}
 
 fn turns_off(name: &str, value: &[u8]) -> bool {
     name == "x-amz-object-lock-event-hold" && value == b"OFF"

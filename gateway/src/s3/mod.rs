@@ -37,9 +37,11 @@ mod every_parser;
 pub use buckets::region;
 pub use cors::{cors_headers, preflight_reply};
 pub use dispatch::handle;
+pub use encryption::headers_that_ask_for;
 pub use errors::error_response;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use every_parser::*;
 pub use facts::add_facts;
+pub use headers::labels_of;
 pub use route::{Operation, refine, route};
 pub use source::connector;

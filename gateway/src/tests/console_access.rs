@@ -11,6 +11,8 @@ use super::{SECRET, TestGateway, request};
 const ROOT: &[&str] = &["root"];
 const OWNER_AND_ROOT: &[&str] = &["owner", "root"];
 const READERS: &[&str] = &["owner", "Read", "ReadWrite"];
+const UPLOADERS: &[&str] = &["owner", "Write", "ReadWrite"];
+const USERS_OF_IT: &[&str] = &["owner", "Read", "Write", "ReadWrite"];
 const DELETERS: &[&str] = &["owner", "ReadWrite"];
 /// Each in its own tenant.
 const CREATORS: &[&str] = &["owner", "colleague", "namesake", "root"];
@@ -18,7 +20,7 @@ const ROLES: [Column; 5] = [Column::Read, Column::Write, Column::ReadWrite, Colu
 
 struct Row {
     operation: &'static str,
-    /// `VERSION` stands for the first version of the key.
+    /// `VERSION` stands for the first version of the key, and `UPLOAD` for an unfinished upload to it.
     line: &'static str,
     body: &'static str,
     /// A page that is shown to all has this only for those who are allowed.
@@ -36,11 +38,19 @@ fn rows() -> Vec<Row> {
         row("Browse", "GET /bucket?bucket=team:box", "", "hidden-key", READERS),
         row("Browse", "GET /bucket?bucket=team:box&deleted=shown", "", "hidden-key", READERS),
         row("Settings", "GET /bucket/settings?bucket=team:box", "", "hidden-rule", OWNER_AND_ROOT),
+        row("UnfinishedUploads", "GET /bucket/uploads?bucket=team:box", "", "hidden-key", USERS_OF_IT),
+        row(
+            "AbortUpload",
+            "POST /bucket/abort-upload?bucket=team:box&key=hidden-key&uploadId=UPLOAD",
+            "",
+            "",
+            UPLOADERS,
+        ),
         row("Object", "GET /object?bucket=team:box&key=hidden-key", "", "", READERS),
         row("Download", "GET /download?bucket=team:box&key=hidden-key", "", "", READERS),
         row("Share", "POST /object/share?bucket=team:box&key=hidden-key", "seconds=3600", "", READERS),
-        row("Upload", "PUT /upload?bucket=team:box&key=new", "x", "", &["owner", "Write", "ReadWrite"]),
-        row("Upload", "POST /upload?bucket=team:box&key=new", "", "", &["owner", "Write", "ReadWrite"]),
+        row("Upload", "PUT /upload?bucket=team:box&key=new", "x", "", UPLOADERS),
+        row("Upload", "POST /upload?bucket=team:box&key=new", "", "", UPLOADERS),
         row(
             "RestoreVersion",
             "POST /object/restore?bucket=team:box&key=hidden-key&versionId=VERSION",
@@ -86,8 +96,8 @@ impl TestGateway {
     }
 }
 
-/// Also gives the id of the key's version.
-async fn furnished() -> (TestGateway, String) {
+/// Also gives the ids of the key's version and upload.
+async fn furnished() -> (TestGateway, [String; 2]) {
     let gateway = gateway_with_strangers().await;
     let versioning = "<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
     let rule = "<NotificationConfiguration><QueueConfiguration><Id>hidden-rule</Id>\
@@ -99,13 +109,15 @@ async fn furnished() -> (TestGateway, String) {
     }
     gateway.add_user("", "spare", "spare").await;
     let versions = gateway.as_owner(&request("GET /box?versions", "")).await;
-    let version = versions.split_once("<VersionId>").unwrap().1.split('<').next().unwrap().to_owned();
-    (gateway, version)
+    let upload = gateway.as_owner(&request("POST /box/hidden-key?uploads", "")).await;
+    let text_of = |xml: &str, tag| xml.split_once(tag).unwrap().1.split('<').next().unwrap().to_owned();
+    (gateway, [text_of(&versions, "<VersionId>"), text_of(&upload, "<UploadId>")])
 }
 
-async fn check_column(gateway: &TestGateway, version: &str, caller: &str, cookie: &str) {
+async fn check_column(gateway: &TestGateway, [version, upload]: &[String; 2], caller: &str, cookie: &str) {
     for Row { line, body, shown, allowed, .. } in rows() {
-        let reply = gateway.visit(cookie, &line.replace("VERSION", version), body.into()).await;
+        let reply =
+            gateway.visit(cookie, &line.replace("VERSION", version).replace("UPLOAD", upload), body.into()).await;
         let is_sent_away = reply.headers().get("location").is_some_and(|to| to.as_bytes().starts_with(b"/sign-in"));
         let (status, page) = (reply.status().as_u16(), reply.text().await.unwrap());
         assert!([200, 303, 403].contains(&status), "{caller}, {line}: {status} {page}");
@@ -124,25 +136,25 @@ fn every_route_for_those_who_have_signed_in_has_a_row() {
 #[tokio::test]
 async fn each_user_and_role_has_its_own_rights_and_no_more() {
     for key in ["owner", "colleague", "namesake", "root"] {
-        let (gateway, version) = furnished().await;
-        check_column(&gateway, &version, key, &gateway.sign_in(key, SECRET).await).await;
+        let (gateway, ids) = furnished().await;
+        check_column(&gateway, &ids, key, &gateway.sign_in(key, SECRET).await).await;
     }
     for column in ROLES {
-        let (gateway, version) = furnished().await;
+        let (gateway, ids) = furnished().await;
         let signer = column.signer(&gateway).await;
         let cookie = gateway.sign_in(&signer.access_key, &signer.secret).await;
-        check_column(&gateway, &version, &format!("{column:?}"), &cookie).await;
+        check_column(&gateway, &ids, &format!("{column:?}"), &cookie).await;
     }
 }
 
 #[tokio::test]
 async fn without_a_good_cookie_nothing_is_allowed() {
-    let ((gateway, version), owner) = (furnished().await, UserId::new("team", "owner"));
+    let ((gateway, ids), owner) = (furnished().await, UserId::new("team", "owner"));
     gateway.node.create_key(&owner, &TestGateway::key("revoked")).await.unwrap();
     let revoked = gateway.sign_in("revoked", SECRET).await;
     gateway.node.remove_key(&owner, "revoked").await.unwrap();
     let borrowed = gateway.sign_in("colleague", SECRET).await.replace("colleague", "root");
     for cookie in ["", &revoked, &borrowed] {
-        check_column(&gateway, &version, "nobody", cookie).await;
+        check_column(&gateway, &ids, "nobody", cookie).await;
     }
 }

@@ -20,8 +20,30 @@ pub struct Trial<'a> {
 }
 
 impl Trial<'_> {
-    /// `topic` is the rule's, if it exists.
-    pub fn judge(self, rule: &Rule, topic: Option<&Topic>) -> Result<RuleTrace> {
+    /// For a change that may also have been one of `others`. `topic` is the rule's, if it exists.
+    pub fn judge_in_doubt(self, others: &[&'static str], rule: &Rule, topic: Option<&Topic>) -> Result<RuleTrace> {
+        let mut judged = self.judge(rule, topic)?;
+        let (mut taken, mut left) = (Vec::new(), Vec::new());
+        for &event in [self.event].iter().chain(others) {
+            let of_event = Self { event, ..self }.judge(rule, topic)?;
+            if of_event.verdict == Verdict::DoesNotMatch {
+                left.push(event);
+            } else {
+                taken.push(event);
+                judged = of_event;
+            }
+        }
+        if !taken.is_empty() && !left.is_empty() {
+            let (taken, left) = (taken.join(" or s3:"), left.join(" or s3:"));
+            judged.verdict = Verdict::Depends;
+            judged
+                .reasons
+                .push(format!("it takes s3:{taken} but not s3:{left}, and no event tells which the change was"));
+        }
+        Ok(judged)
+    }
+
+    fn judge(self, rule: &Rule, topic: Option<&Topic>) -> Result<RuleTrace> {
         let mut reasons = self.objections_to_change(rule, topic)?;
         reasons.extend(self.objection_of_topic(rule, topic)?);
         let mut verdict = if reasons.is_empty() { Verdict::Matches } else { Verdict::DoesNotMatch };

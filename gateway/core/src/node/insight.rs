@@ -23,6 +23,11 @@ impl Node {
         self.queues.activity(&self.database.read().await?, topic.id).await
     }
 
+    /// By this gateway's journal alone, so that a list of topics costs no read of the store.
+    pub fn has_last_send_failed(&self, topic: &Topic) -> bool {
+        self.queues.metrics.journal.has_last_send_failed(topic.id)
+    }
+
     /// Without a `caller`, as an administrator.
     pub async fn trace_key(
         &self,

@@ -109,6 +109,36 @@ async fn an_event_is_followed_from_the_outbox_to_its_death_and_on_to_its_deliver
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_trace_that_leaves_events_out_says_so() {
+    async fn after_puts(client: &Client, count: usize) -> (usize, bool) {
+        for _ in 0..count {
+            client.put("bucket", "key", b"x").await.unwrap();
+        }
+        sleep(20 * SECOND).await;
+        let KeyTrace { events, complete, .. } = trace(client, "key").await;
+        (events.len(), complete)
+    }
+
+    for (place, limit) in [("outbox", 200), ("backlog", 20), ("queue", 20)] {
+        let (client, receiver, _) = Client::in_memory(Config::default()).await;
+        let refuse = |_: &_| (Duration::ZERO, Err(SendError::Rejected("not today".into())));
+        *receiver.behaviour.lock() = Some(Box::new(refuse));
+        client.create_bucket("bucket").await.unwrap();
+        if place == "queue" {
+            client.create_queue("queue", &[]).await.unwrap();
+            client.feed_queue("bucket", "queue").await.unwrap();
+        } else {
+            client.create_topic("topic", &WEBHOOK).await.unwrap();
+            client.subscribe("bucket", "topic").await.unwrap();
+        }
+        let _background = (place != "outbox").then(|| client.node.start());
+        assert_eq!(after_puts(&client, limit).await, (limit, true), "{place}");
+        assert_eq!(after_puts(&client, 1).await, (limit, false), "{place}");
+        assert!(trace(&client, "other").await.complete, "{place}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_rules_are_tried_on_the_change_that_the_latest_event_tells_of() {
     let (client, ..) = Client::in_memory(Config::default()).await;
     client.create_bucket("bucket").await.unwrap();
@@ -133,6 +163,28 @@ async fn the_rules_are_tried_on_the_change_that_the_latest_event_tells_of() {
         let rules = client.node.trace_key(None, &name("bucket"), "copy", expiry).await.unwrap().rules;
         assert_eq!(Vec::from_iter(rules.iter().map(|rule| rule.verdict)), [verdict], "{event}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_change_that_has_left_no_event_is_not_taken_for_known() {
+    let (client, ..) = Client::in_memory(Config::default()).await;
+    client.create_bucket("bucket").await.unwrap();
+    client.create_topic("topic", &WEBHOOK).await.unwrap();
+    client.subscribe_to("bucket", "topic", &["s3:ObjectCreated:Put"]).await.unwrap();
+    client.put("bucket", "key", b"x").await.unwrap();
+    client.copy("bucket", "key", "copy").await.unwrap();
+    assert_eq!(trace(&client, "key").await.rules[0].verdict, Verdict::Matches);
+    let rule = trace(&client, "copy").await.rules.remove(0);
+    let doubt = "it takes s3:ObjectCreated:Put but not s3:ObjectCreated:Post or s3:ObjectCreated:Copy, \
+                 and no event tells which the change was";
+    assert_eq!((rule.verdict, rule.reasons), (Verdict::Depends, vec![doubt.to_owned()]));
+
+    client.delete("bucket", "key", None).await.unwrap();
+    let KeyTrace { event, rules, .. } = trace(&client, "key").await;
+    assert_eq!((event.as_str(), rules[0].verdict), ("ObjectRemoved:Delete", Verdict::DoesNotMatch));
+
+    client.subscribe_to("bucket", "topic", &["s3:ObjectCreated:*"]).await.unwrap();
+    assert_eq!(trace(&client, "copy").await.rules[0].verdict, Verdict::Matches);
 }
 
 #[tokio::test(start_paused = true)]

@@ -92,6 +92,10 @@ async function refresh(selector) {
   return true;
 }
 
+// A reload of the page that shows a new key would send its form again, and make another.
+const pageOfNewKey = document.getElementById("new-key")?.dataset.page;
+if (pageOfNewKey) history.replaceState(null, "", pageOfNewKey);
+
 document.addEventListener("objects-changed", () => refresh("[data-refresh]"));
 
 const live = document.getElementById("live");

@@ -53,7 +53,6 @@ impl Folder<'_> {
     }
 
     fn toolbar(&self) -> Markup {
-        let keeps_versions = self.frame.bucket.versioning.is_some() && self.frame.shows(Action::GetBucketVersioning);
         html! {
             div.toolbar {
                 (self.frame.breadcrumbs(self.path))
@@ -65,7 +64,7 @@ impl Folder<'_> {
                         aria-label="Name starts with";
                     button { "Find" }
                 }
-                @if keeps_versions {
+                @if self.frame.shows_versions() {
                     a.button href=(self.link(!self.shows_deleted)) {
                         @if self.shows_deleted { "Hide deleted" } @else { "Show deleted" }
                     }
@@ -168,8 +167,8 @@ pub async fn show(visit: Arc<Visit>) -> Result<Response> {
         Err(error) => html! {
             (refusal(&error))
             @if visit.is_admin() { p.quiet { "As over S3, root reads no objects of other users." } }
-            @for prefix in folder.granted_prefixes(&visit).await? {
-                p { "These keys are good for " a href=(Link::folder(&folder.frame.name, &prefix)) { (text(&prefix)) } }
+            @for granted in folder.granted_prefixes(&visit).await?.iter().filter(|granted| **granted != prefix) {
+                p { "These keys are good for " a href=(Link::folder(&folder.frame.name, granted)) { (text(granted)) } }
             }
         },
     };

@@ -44,6 +44,14 @@ impl<'a> BucketFrame<'a> {
         self.visit.is_admin() || self.permits(action, None)
     }
 
+    pub fn shows_rules(&self) -> bool {
+        self.shows(Action::GetBucketNotification) && self.visit.check_rules_are_served().is_ok()
+    }
+
+    pub fn shows_versions(&self) -> bool {
+        self.bucket.versioning.is_some() && self.shows(Action::GetBucketVersioning)
+    }
+
     pub fn title(&self) -> String {
         self.visit.short(&self.name)
     }
@@ -51,9 +59,10 @@ impl<'a> BucketFrame<'a> {
     pub fn heading(&self, tab: &str) -> Markup {
         let mut all =
             vec![("Objects", Link::folder(&self.name, "")), ("Settings", Link::bucket("/bucket/settings", &self.name))];
-        all.extend(
-            self.shows(Action::GetBucketNotification).then(|| ("Trace a key", Link::bucket("/trace", &self.name))),
-        );
+        let lists_uploads = self.permits(Action::ListBucketMultipartUploads, None);
+        all.extend(lists_uploads.then(|| ("Uploads", Link::bucket("/bucket/uploads", &self.name))));
+        all.extend(self.shows_rules().then(|| ("Trace a key", Link::bucket("/trace", &self.name))));
+        let counted = if self.shows_versions() { "Versions" } else { "Objects" };
         let figures =
             self.figures.as_ref().and_then(|figures| Some((figures.stats.usage?, figures.stats.quota.enforced())));
         html! {
@@ -62,7 +71,7 @@ impl<'a> BucketFrame<'a> {
                 @if let Some((usage, quota)) = figures {
                     dl.figures #usage data-refresh {
                         (tile("Size", gauge(usage.bytes, quota.max_size, words::size)))
-                        (tile("Objects", gauge(usage.objects, quota.max_objects, words::count)))
+                        (tile(counted, gauge(usage.objects, quota.max_objects, words::count)))
                     }
                 }
             }

@@ -83,7 +83,7 @@ pub async fn show(visit: Arc<Visit>) -> Result<Response> {
         }
         @if !shown.items.is_empty() {
             section.card { (table(&visit, &shown.items)) }
-        } @else if visit.may_create() && is_first {
+        } @else if super::first_event::is_offered(&visit) && is_first {
             (super::first_event::invitation())
         } @else {
             section.card { (empty("No bucket is listed for these keys.")) }

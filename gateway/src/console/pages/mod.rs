@@ -14,6 +14,7 @@ mod topic;
 mod topics;
 mod trace;
 mod transfers;
+mod uploads;
 mod users;
 
 use axum::Router;
@@ -39,6 +40,8 @@ pub fn routes() -> Router {
         .answer(GET, "/bucket", "ConsoleBrowse", browse::show)
         .answer(POST, "/bucket/delete-objects", "ConsoleDeleteObjects", browse::delete)
         .answer(GET, "/bucket/settings", "ConsoleSettings", settings::show)
+        .answer(GET, "/bucket/uploads", "ConsoleUnfinishedUploads", uploads::show)
+        .answer(POST, "/bucket/abort-upload", "ConsoleAbortUpload", uploads::abort)
         .answer(GET, "/object", "ConsoleObject", object::show)
         .answer(POST, "/object/delete", "ConsoleDeleteObject", object::delete)
         .answer(POST, "/object/restore", "ConsoleRestoreVersion", object::restore)

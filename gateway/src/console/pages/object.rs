@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bucketbell_core::access::Action;
-use bucketbell_core::model::{Summary, VersionId};
+use bucketbell_core::model::{RingMode, Summary, Under, VersionId};
 use bucketbell_core::objects::{Entry, ListQuery, Object};
 use bucketbell_core::{Code, Page, Result};
 use bucketbell_settings::Versioning;
@@ -18,7 +18,7 @@ use crate::console::visit::Visit;
 use crate::console::widgets::{Tone, badge, button, date, empty, fact, notice, pager, refusal, risky_button, text};
 use crate::console::words;
 use crate::http::Response;
-use crate::s3::Operation;
+use crate::s3::{self, Operation};
 
 const VERSIONS_PER_PAGE: usize = 50;
 
@@ -75,7 +75,13 @@ impl Key<'_> {
                         (fact("Modified", date(summary.modified())))
                         (fact("ETag", html! { code { (summary.etag) } }))
                         @if let Some(id) = object.version_id() { (fact("Version", html! { code { (id) } })) }
-                        (fact("Encrypted", html! { @if version.encryption.is_some() { "Yes" } @else { "No" } }))
+                        (fact("Encrypted", html! {
+                            @match version.encryption.as_ref().map(|envelope| &envelope.under) {
+                                None => "No",
+                                Some(Under::Ring(RingMode::KmsByName, key)) => { "With the key " (text(&key.id)) },
+                                Some(_) => "Yes",
+                            }
+                        }))
                         @if let Some(retention) = properties.retention.filter(|_| may(Action::GetObjectRetention)) {
                             (fact("Retained until", date(retention.until)))
                         }
@@ -187,7 +193,7 @@ pub async fn show(visit: Arc<Visit>) -> Result<Response> {
         (key.frame.breadcrumbs(folder))
         div.heading {
             h1 { (text(if file.is_empty() { key.key } else { file })) }
-            @if key.frame.shows(Action::GetBucketNotification) {
+            @if key.frame.shows_rules() {
                 a.button href=(key.link("/trace", None)) { "Trace its events" }
             }
         }
@@ -219,6 +225,9 @@ pub async fn restore(visit: Arc<Visit>) -> Result<Response> {
         encoded(key),
         encoded(visit.parameter("versionId"))
     );
-    S3Call::new(&visit, Method::PUT, Operation::CopyObject).with_header("x-amz-copy-source", source).send().await?;
+    let version = head(&visit, named_version(&visit).await?).await?.version;
+    let copy = S3Call::new(&visit, Method::PUT, Operation::CopyObject).with_header("x-amz-copy-source", source);
+    let asked_again = s3::labels_of(&version.properties).chain(s3::headers_that_ask_for(version.encryption.as_ref()));
+    asked_again.fold(copy, |copy, (name, value)| copy.with_header(name, value)).send().await?;
     Ok(Done::Restored.at(Link::object("/object", &name, key)))
 }

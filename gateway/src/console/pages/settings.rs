@@ -112,7 +112,7 @@ pub async fn show(visit: Arc<Visit>) -> Result<Response> {
             }))
         }
         section.card #settings { h2 { "Settings" } (settings(&frame)) }
-        @if frame.shows(Action::GetBucketNotification) {
+        @if frame.shows_rules() {
             section.card #rules {
                 h2 { "Notification rules" }
                 @if frame.bucket.rules.is_empty() { (empty("The bucket has no rules, so it sends no events.")) } @else {

@@ -51,7 +51,7 @@ impl View<'_> {
         let remembered = || activity.sends.iter().find_map(|send| Some((send.ended, send.error.clone()?)));
         html! {
             dl.tiles {
-                (tile("State", state(self.topic, &self.stats)))
+                (tile("State", state(self.topic, &self.stats, activity.has_last_send_failed())))
                 (tile("Backlog", html! { (words::count(*backlog)) }))
                 (tile("Oldest", html! { (oldest_age_millis.map_or("–".into(), words::duration)) }))
                 (tile("Dead letters", html! { (words::count(*dead_letters)) }))
@@ -185,7 +185,10 @@ impl View<'_> {
                 (fact("ARN", html! { code { (self.topic.arn(&self.visit.node().config.region)) } }))
                 (fact("Owner", text(&self.topic.owner)))
                 @if let Some(claim) = &self.topic.claim { (fact("Manifest", text(&claim.claimant))) }
-                @for (name, value) in masked(&self.topic.attributes) { (fact(name, text(value))) }
+                @for (name, value) in masked(&self.topic.attributes) {
+                    // Ceph keeps that parameter of the request, and so do we.
+                    @if name != "Version" { (fact(name, text(value))) }
+                }
             }
         }
     }
@@ -201,6 +204,9 @@ pub async fn show(visit: Arc<Visit>) -> Result<Response> {
         div.heading {
             h1 { (text(&title)) " " (badge(Tone::Plain, if topic.is_queue() { "queue" } else { "topic" })) }
             (live_switch())
+        }
+        @if visit.parameter("done") == "first-event" {
+            p { a.button href=(Link::folder(&topic.name, "")) { "Upload more to that bucket" } }
         }
         div #figures data-live { (view.figures(&activity)) }
         @if has_right(&visit, topic, TopicRight::ReadEvents) {

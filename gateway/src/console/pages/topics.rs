@@ -35,12 +35,14 @@ pub fn has_right(visit: &Visit, topic: &Topic, right: TopicRight) -> bool {
     visit.is_admin() || right.check(&visit.context, topic).is_ok()
 }
 
-pub fn state(topic: &Topic, stats: &QueueStats) -> Markup {
+pub fn state(topic: &Topic, stats: &QueueStats, has_last_send_failed: bool) -> Markup {
+    let keeps_nothing = topic.settings().is_ok_and(|settings| !settings.persistent);
     match stats {
         QueueStats { full: true, .. } => badge(Tone::Bad, "full"),
         QueueStats { failing: true, .. } => badge(Tone::Bad, "failing"),
+        _ if keeps_nothing && has_last_send_failed => badge(Tone::Bad, "losing events"),
         QueueStats { dead_letters: 1.., .. } => badge(Tone::Warn, "dead letters"),
-        _ if topic.settings().is_ok_and(|settings| !settings.persistent) => badge(Tone::Plain, "not persistent"),
+        _ if keeps_nothing => badge(Tone::Plain, "not persistent"),
         _ => badge(Tone::Good, "ok"),
     }
 }
@@ -56,7 +58,7 @@ fn row(visit: &Visit, topic: &Topic, stats: &QueueStats) -> Markup {
                     (text(masked(&topic.attributes).remove("push-endpoint").unwrap_or_default()))
                 }
             }
-            td { (state(topic, stats)) }
+            td { (state(topic, stats, visit.node().has_last_send_failed(topic))) }
             td.number { (words::count(stats.backlog)) }
             td.number.wide { (stats.oldest_age_millis.map(words::duration).unwrap_or_default()) }
             td.number.wide { (words::count(stats.dead_letters)) }
@@ -85,7 +87,7 @@ pub async fn show(visit: Arc<Visit>) -> Result<Response> {
                     } }
                     tbody { @for topic in &items { (row(&visit, topic, all_stats.get(&topic.name).unwrap_or(&idle))) } }
                 } }
-            } @else if visit.may_create() && after.is_none() {
+            } @else if super::first_event::is_offered(&visit) && after.is_none() {
                 (super::first_event::invitation())
             } @else {
                 section.card { (empty("No topic or queue is listed for these keys.")) }

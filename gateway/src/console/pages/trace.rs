@@ -8,24 +8,31 @@ use bucketbell_settings::{EventState, KeyTrace, RuleTrace, TRACED_EVENTS, Traced
 use maud::{Markup, html};
 
 use crate::console::layout::{Section, page};
-use crate::console::link::Link;
+use crate::console::link::{Link, encoded};
 use crate::console::routes::refused;
 use crate::console::visit::Visit;
 use crate::console::widgets::{Tone, badge, empty, iso_date, notice, refusal, text};
 use crate::console::words;
-use crate::http::{Response, status_of};
+use crate::http::{Response, percent_decoded, status_of};
 
-fn form(visit: &Visit) -> Markup {
-    let (bucket, key) = (visit.name_in("bucket").map(|name| visit.short(&name)), visit.parameter("key"));
+fn form(visit: &Visit, key: &str) -> Markup {
+    let bucket = visit.name_in("bucket").map(|name| visit.short(&name));
+    // A field would lose a key's line breaks, so such a key goes beside it, and counts while the field is empty.
+    let fits_field = !key.contains(['\r', '\n']);
     html! {
         form.card.query action="/trace" {
             label {
                 "Bucket" input name="bucket" required value=[&bucket] autofocus[bucket.is_none()] autocapitalize="none";
             }
             label.grow {
-                "Key" input name="key" required value=(key) autofocus[bucket.is_some() && key.is_empty()]
-                autocapitalize="none";
+                "Key" @if fits_field {
+                    input name="key" required value=(key) autofocus[bucket.is_some() && key.is_empty()]
+                        autocapitalize="none";
+                } @else {
+                    input name="key" placeholder=(words::visible(key)) autocapitalize="none";
+                }
             }
+            @if !fits_field { input type="hidden" name="encoded-key" value=(encoded(key)); }
             label { "Change"
                 select name="event" {
                     option value="" { "The latest" }
@@ -100,7 +107,7 @@ fn findings(visit: &Visit, trace: &KeyTrace) -> Markup {
             }
             @if trace.events.is_empty() {
                 (empty("None is waiting, retrying or dead, and none is among the last sends. \
-                        A persistent topic keeps an event until it has been delivered or purged."))
+                        A persistent topic keeps an event until it is delivered or purged, or the topic is deleted."))
             }
             ul.events { @for traced in trace.events.iter().rev() { (event(visit, traced)) } }
         }
@@ -112,7 +119,7 @@ fn findings(visit: &Visit, trace: &KeyTrace) -> Markup {
                         "The key was last written at " (iso_date(modified))
                         " UTC. A rule that was added since has sent nothing for that."
                     },
-                    None => "The key has no object that you may read. Unless an event says otherwise, a PUT is assumed.",
+                    None => "The key has no object that you may read. Unless it has events, a PUT is assumed.",
                 }
             }
             @if rules.is_empty() { (empty("The bucket has no rules, so it sends no events.")) }
@@ -122,18 +129,18 @@ fn findings(visit: &Visit, trace: &KeyTrace) -> Markup {
 }
 
 async fn trace(visit: &Visit, key: &str) -> Result<KeyTrace> {
+    visit.check_rules_are_served()?;
     let caller = Some(&visit.context).filter(|_| !visit.is_admin());
     visit.node().trace_key(caller, &visit.bucket_name()?, key, visit.head.query.filled("event")).await
 }
 
 pub async fn show(visit: Arc<Visit>) -> Result<Response> {
-    let outcome = match &visit.head.key {
-        Some(key) => Some(trace(&visit, key).await),
-        None => None,
-    };
+    let of_form = percent_decoded(visit.parameter("encoded-key"))?;
+    let key = visit.head.key.as_deref().unwrap_or(&of_form);
+    let outcome = if key.is_empty() { None } else { Some(trace(&visit, key).await) };
     let content = html! {
         h1 { "Where is my event?" }
-        (form(&visit))
+        (form(&visit, key))
         @match &outcome {
             Some(Ok(trace)) => (findings(&visit, trace)),
             Some(Err(error)) => div role="alert" { (refusal(error)) },

@@ -78,7 +78,9 @@ fn user_page(visit: &Visit, user: &User, new_key: Option<&AccessKey>) -> Respons
         @if let Some(key) = new_key {
             (notice(Tone::Good, html! {
                 p { "Copy the secret key now. The console does not show it again." }
-                pre #new-key { "AWS_ACCESS_KEY_ID=" (key.id) "\nAWS_SECRET_ACCESS_KEY=" (key.secret.expose()) }
+                pre #new-key data-page=(link("/user", id)) {
+                    "AWS_ACCESS_KEY_ID=" (key.id) "\nAWS_SECRET_ACCESS_KEY=" (key.secret.expose())
+                }
                 button type="button" data-copy="new-key" autofocus { "Copy the keys" }
             }))
         }
