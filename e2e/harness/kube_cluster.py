@@ -9,7 +9,7 @@ from pathlib import Path
 
 from harness.kube import Kube
 from harness.process import network_namespace, run
-from harness.tools import E2E, gateway_binary, go_tool, operator_binary, released
+from harness.tools import E2E, gateway_binary, go_tool, locked, operator_binary, released
 
 SCRIPTS = E2E / "cluster"
 LOCAL_NETWORK = "bucketbell-e2e"
@@ -29,7 +29,8 @@ class Cluster:
 
 def build_tools() -> Path:
     """The folder of kubectl, helm and the servers."""
-    return Path(_script("tools"))
+    with locked("apt"):
+        return Path(_script("tools"))
 
 
 def _script(name: str, *words: str | Path) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from harness.process import Argument, run
-from harness.tools import E2E, cached
+from harness.tools import E2E, cached, locked
 from harness.user import User
 
 # Not the gateway's: an SDK is usually left on one of AWS's regions.
@@ -54,8 +54,9 @@ def build_javascript() -> Path:
 
 def chromium() -> str:
     """Its path. It is large and few tests need it, so setup.sh leaves it out."""
-    if not shutil.which("chromium"):
-        run("bash", "-ec", "source ./setup.sh; install_packages chromium", cwd=E2E, timeout=900)
+    with locked("apt"):
+        if not shutil.which("chromium"):
+            run("bash", "-ec", "source ./setup.sh; install_packages chromium", cwd=E2E, timeout=900)
     path = shutil.which("chromium")
     assert path, "chromium is not on PATH"
     return path

@@ -1,10 +1,11 @@
 """Finds the binaries under test, and builds the tools around them once per content."""
 
+import contextlib
 import fcntl
 import hashlib
 import os
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from harness.process import run
@@ -28,12 +29,19 @@ def operator_binary() -> Path:
     return _setting("BUCKETBELL_OPERATOR_BIN")
 
 
+@contextlib.contextmanager
+def locked(name: str) -> Iterator[None]:
+    """Keeps the other test processes of this machine out of any block of the same name."""
+    with open(_setting("BUCKETBELL_E2E_CACHE") / f"{name}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
 def cached(name: str, sources: list[Path], build: Callable[[Path], object]) -> Path:
     """The folder that `build` filled for sources with this content."""
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()[:12]
     folder = _setting("BUCKETBELL_E2E_CACHE") / f"{name}-{digest}"
-    with open(f"{folder}.lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with locked(folder.name):
         if not (folder / "ready").exists():
             shutil.rmtree(folder, ignore_errors=True)
             folder.mkdir()

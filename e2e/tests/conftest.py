@@ -1,6 +1,5 @@
 import contextlib
 import os
-import signal
 
 import pytest
 
@@ -19,9 +18,6 @@ def pytest_addoption(parser):
 
 
 def pytest_configure():
-    # Servers have process groups of their own, so only the fixtures' teardown stops them.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.default_int_handler)
     # The clients in this process get the same protection from the caller's AWS settings as the children.
     isolated = {name: value for name, value in environment().items() if name.startswith("AWS_")}
     for name in [name for name in os.environ if name.startswith("AWS_")]:

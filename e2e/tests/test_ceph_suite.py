@@ -13,7 +13,7 @@ from harness.keys import Ring
 from harness.process import run
 from harness.tools import E2E, cached
 
-pytestmark = [pytest.mark.full, pytest.mark.timeout(3600)]
+pytestmark = [pytest.mark.full, pytest.mark.early, pytest.mark.timeout(3600)]
 
 DAY_SECONDS = 10
 OUT_OF_SCOPE = "bucket_logging or cloud_transition or cloud_restore or lifecycle_transition or iam_account"
@@ -88,7 +88,7 @@ def read_outcomes(report):
 
 
 @pytest.mark.parametrize("part", PARTS)
-def test_ceph_suite(part, store, checkout, suite_pytest, launch, tmp_path, capsys):
+def test_ceph_suite(part, store, checkout, suite_pytest, launch, tmp_path, record_property):
     arguments, required = PARTS[part]
     selection = shlex.split(os.environ.get("BUCKETBELL_S3_TESTS_ARGS", ""))
     # Only lifecycle's own tests get a short day: the others expect their rules to stay without effect.
@@ -114,7 +114,6 @@ def test_ceph_suite(part, store, checkout, suite_pytest, launch, tmp_path, capsy
     outcomes = read_outcomes(tmp_path / "report.xml")
     problems = [f"{name}  {reason}" for name, reason in sorted(outcomes.items()) if reason]
     passed = len(outcomes) - len(problems)
-    with capsys.disabled():
-        print("", *problems, f"s3-tests, {part}: {passed} of {len(outcomes)} passed", sep="\n")
+    record_property("summary", "\n".join([*problems, f"s3-tests, {part}: {passed} of {len(outcomes)} passed"]))
     needed = max(len(outcomes), 1) if selection else required
     assert passed >= needed, f"tracebacks are in {tmp_path}/s3-tests.log, the gateway's log is {gateway.log}"

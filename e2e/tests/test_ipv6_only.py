@@ -13,6 +13,7 @@ from harness.tools import REPOSITORY
 
 pytestmark = [
     pytest.mark.full,
+    pytest.mark.cluster,
     pytest.mark.timeout(1800),
     pytest.mark.skipif("KUBECONFIG" in os.environ, reason="it starts the local cluster"),
 ]

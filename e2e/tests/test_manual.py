@@ -88,6 +88,7 @@ def test_backing_up_and_the_move_under_load(own_loopback, tmp_path, launch, clea
 
 
 @pytest.mark.full
+@pytest.mark.cluster
 @pytest.mark.timeout(1800)
 @pytest.mark.skipif("KUBECONFIG" in os.environ, reason="it starts the local cluster")
 def test_the_kubernetes_tutorial(tmp_path):

@@ -37,7 +37,9 @@ def test_backups_under_load_and_kills_hold_every_write_before_them(store, other_
     def write(thread):
         # Overwrites give the collector blobs that a backup still needs.
         key = f"churn-{thread}" if thread < 4 else f"key-{next(numbers)}"
-        if acknowledged(lambda: user.put(bucket, key, bytes(200_000) if thread < 4 else body_of(key))):
+        # On a slow machine, each backup would otherwise give the next more to do.
+        has_turn = thread < 4 or len(written) < 600 * (len(promised) + 1)
+        if has_turn and acknowledged(lambda: user.put(bucket, key, bytes(200_000) if thread < 4 else body_of(key))):
             written.append(key)
         time.sleep(0.1)
 

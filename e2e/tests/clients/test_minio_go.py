@@ -39,7 +39,7 @@ def read_outcomes(log):
     return outcomes if LOGS_ONLY_FAILURES in dict(outcomes) else [*outcomes, (LOGS_ONLY_FAILURES, None)]
 
 
-def test_minio_go_suite(store, suite, launch, webhook, tmp_path, capsys):
+def test_minio_go_suite(store, suite, launch, webhook, tmp_path, record_property):
     # In the empty tenant, because the suite also sends unsigned requests.
     # Its gigabytes go to a directory, since the stand-in would keep them in memory.
     user = User.create(launch(*store, "--dialect", "aws", "--blobs", tmp_path / "blobs"), tenant="")
@@ -67,9 +67,8 @@ def test_minio_go_suite(store, suite, launch, webhook, tmp_path, capsys):
     outcomes = read_outcomes(log)
     failures = [(name, complaint) for name, complaint in outcomes if complaint is not None]
     passed = len(outcomes) - len(failures)
-    with capsys.disabled():
-        lines = (f"{name}  {KNOWN_FAILURES.get(name, complaint.strip()[:200])}" for name, complaint in failures)
-        print("", *lines, f"minio-go: {passed} of {len(outcomes)} passed", sep="\n")
+    lines = (f"{name}  {KNOWN_FAILURES.get(name, complaint.strip()[:200])}" for name, complaint in failures)
+    record_property("summary", "\n".join([*lines, f"minio-go: {passed} of {len(outcomes)} passed"]))
     assert len(outcomes) == TESTS
     assert dict(failures).keys() == KNOWN_FAILURES.keys(), f"the suite's log is {tmp_path}/minio-go.log"
     assert passed >= REQUIRED

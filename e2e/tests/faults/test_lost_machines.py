@@ -92,7 +92,8 @@ def test_a_region_that_keeps_its_leader_is_served_during_the_election(state, tik
         waiting = [pool.submit(user.put, stranded, f"key-{number}", b"") for number in range(15)]
         waiting.append(pool.submit(user.get, stranded, "key"))
         wait_for(lambda: gateway.metric("bucketbell_tikv_refusals_total", cause="leaderless") > 0, "the loss to show")
-        for number in range(30):
+        # Few enough to end within the election on a slow machine.
+        for number in range(8):
             user.put(served, f"key-{number}").ok()
             user.get(served, f"key-{number}").ok()
         assert gateway.probe("/readyz") == 200

@@ -22,6 +22,7 @@ SIZES, WEIGHTS = [0, 300, 4 * KIB, 20 * KIB, 100 * KIB, MIB, 6 * MIB], [20, 100,
 
 pytestmark = [
     pytest.mark.full,
+    pytest.mark.early,
     pytest.mark.timeout(SECONDS + 900),
     pytest.mark.skipif(os.geteuid() != 0, reason="mounting a file system needs root"),
 ]
@@ -118,7 +119,7 @@ class Soak:
         return Target.of(self.gateway).memory_mib(), descriptors
 
 
-def test_soak(tmp_path, webhook):
+def test_soak(tmp_path, webhook, record_property):
     webhook.respond = lambda _: 500 if time.monotonic() % 11 < 3 else 200
     flags = ["--blob-grace-seconds", 2, "--lifecycle-day-seconds", 5]
     with small_disk(tmp_path / "data", 160 * MIB), Gateway(tmp_path, *flags) as gateway:
@@ -143,6 +144,7 @@ def test_soak(tmp_path, webhook):
     (early_mib, early_files), (late_mib, late_files) = (
         map(statistics.median, zip(*s, strict=True)) for s in (early, late)
     )
-    print(f"{dict(soak.counts)}; {early_mib:.0f} then {late_mib:.0f} MiB; {early_files} then {late_files} descriptors")
+    growth = f"{early_mib:.0f} then {late_mib:.0f} MiB; {early_files} then {late_files} descriptors"
+    record_property("summary", f"{dict(soak.counts)}; {growth}")
     assert late_mib < 1.2 * early_mib
     assert late_files <= early_files + 32

@@ -119,14 +119,25 @@ def test_a_release_moves_onto_tikv(kube, release, team, cluster_pd):
     back_up = "bucketbell backup create --to /data/backups"
     restore = f"bucketbell restore --from /data/backups --pd {cluster_pd} --pd-prefix {tikv['prefix']}"
     keys = "AWS_ACCESS_KEY_ID=$BUCKETBELL_ROOT_ACCESS_KEY AWS_SECRET_ACCESS_KEY=$BUCKETBELL_ROOT_SECRET_KEY"
-    for script in (f"{back_up}; {restore}", f"bucketbell writes pause; {back_up}; {restore}"):
-        s3.put_object(Bucket="photos", Key="last", Body=script.encode())
+
+    def run_in_pod(script):
         shell = ["sh", "-ec", f"export AWS_ENDPOINT_URL=http://127.0.0.1:9000 {keys}; {script}"]
         kube.kubectl("exec", "-n", SYSTEM, "deployment/bucketbell-default", "--", *shell)
+
+    for script in (f"{back_up}; {restore}", f"bucketbell writes pause; {back_up}; {restore}"):
+        s3.put_object(Bucket="photos", Key="last", Body=script.encode())
+        run_in_pod(script)
     release.upgrade("--wait", gateway={"tikv": tikv})
     assert {"storeId": in_use, "store": "TiKV"}.items() <= kube.ready(release.gateway).items()
     assert team.s3().get_object(Bucket="photos", Key="last")["Body"].read() == script.encode()
     team.s3().put_object(Bucket="photos", Key="dog", Body=b"woof")
+
+    # The move is called off, which also leaves the volume fit for the next test.
+    release.deploy()
+    wait_for(lambda: len(release.gateway_pods()) == 1, "the pods on TiKV to end", 60)
+    run_in_pod("bucketbell writes resume")
+    team.s3().put_object(Bucket="photos", Key="bird", Body=b"tweet")
+    assert "dog" not in [entry["Key"] for entry in team.s3().list_objects_v2(Bucket="photos")["Contents"]]
 
 
 @pytest.mark.full

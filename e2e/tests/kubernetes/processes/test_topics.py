@@ -6,6 +6,9 @@ import standardwebhooks
 from harness.kube import condition, is_ready
 from harness.webhook import Webhook
 
+# The operator asks after each Topic in turn, those that earlier tests have left too.
+ROUND_OF_POLLS = 180
+
 
 def basic(credentials):
     return "Basic " + base64.b64encode(credentials.encode()).decode()
@@ -118,7 +121,7 @@ def test_status_follows_delivery(kube, team, webhook, gateways):
     team.s3().put_object(Bucket="photos", Key="cat", Body=b"")
 
     def delivering(reason):
-        return kube.until(topic, lambda live: condition(live, "Delivering").get("reason") == reason)
+        return kube.until(topic, lambda live: condition(live, "Delivering").get("reason") == reason, ROUND_OF_POLLS)
 
     failing = delivering("DeliveryFailing")
     assert (condition(failing, "Delivering")["status"], failing["status"]["backlog"]) == ("False", 1)
@@ -140,7 +143,10 @@ def test_deleting_a_topic_says_what_it_discards_unless_it_is_retained(kube, team
     deleted, retained = team.topic(), team.topic(name="kept", deletionPolicy="Retain")
     team.converge(deleted, retained, team.bucket(), team.rule())
     team.s3().put_object(Bucket="photos", Key="cat", Body=b"")
-    kube.until(deleted, lambda live: live["status"]["backlog"] == 1)
+    assert (
+        gateways[0].admin("topic", "stats", "--topic", "uploads", "--tenant", team.name)["Topic Stats"]["Entries"] == 1
+    )
+    kube.until(deleted, lambda live: live["status"]["backlog"] == 1, ROUND_OF_POLLS)
     team.remove(deleted, retained)
     kube.event(deleted, "EventsDiscarded", "a backlog of 1")
     assert [topic["name"] for topic in gateways[0].admin("topic", "list", "--tenant", team.name)["topics"]] == ["kept"]
