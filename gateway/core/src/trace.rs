@@ -9,7 +9,7 @@ use bucketbell_settings::{EventState, KeyTrace, RuleTrace, TRACED_EVENTS, Traced
 use crate::access::{Action, Context, Target, authorize};
 use crate::buckets::{authorized_bucket, load_bucket};
 use crate::delivery::{Queues, Sighting};
-use crate::events::Trial;
+use crate::events::{DELETE, MARKER, Trial};
 use crate::journal::Send;
 use crate::model::{Bucket, EventId, Name, Properties, Topic, Version};
 use crate::objects::{Versions, check_key};
@@ -85,11 +85,9 @@ fn latest_change<'a>(bucket: &Bucket, versions: Option<&'a [Version]>, events: &
     match (last_told(latest, events), latest) {
         // The version that went is not the one that is left.
         (Some((event, false)), _) if is_removal(event) => Change { properties: None, ..known(event) },
-        (Some(_), None) if versions.is_some() => Change { or_else: or_expiry, ..known("ObjectRemoved:Delete") },
+        (Some(_), None) if versions.is_some() => Change { or_else: or_expiry, ..known(DELETE) },
         (Some((event, _)), _) => known(event),
-        (None, Some(version)) if version.summary.is_marker() => {
-            Change { or_else: or_expiry, ..known("ObjectRemoved:DeleteMarkerCreated") }
-        }
+        (None, Some(version)) if version.summary.is_marker() => Change { or_else: or_expiry, ..known(MARKER) },
         (None, Some(Version { upload: Some(_), .. })) => known("ObjectCreated:CompleteMultipartUpload"),
         (None, Some(_)) => {
             Change { or_else: &["ObjectCreated:Post", "ObjectCreated:Copy"], ..known("ObjectCreated:Put") }

@@ -23,8 +23,11 @@ impl Trial<'_> {
     /// For a change that may also have been one of `others`. `topic` is the rule's, if it exists.
     pub fn judge_in_doubt(self, others: &[&'static str], rule: &Rule, topic: Option<&Topic>) -> Result<RuleTrace> {
         let mut judged = self.judge(rule, topic)?;
-        let (mut taken, mut left) = (Vec::new(), Vec::new());
-        for &event in [self.event].iter().chain(others) {
+        let (mut taken, mut left) = match judged.verdict {
+            Verdict::DoesNotMatch => (vec![], vec![self.event]),
+            _ => (vec![self.event], vec![]),
+        };
+        for &event in others {
             let of_event = Self { event, ..self }.judge(rule, topic)?;
             if of_event.verdict == Verdict::DoesNotMatch {
                 left.push(event);
