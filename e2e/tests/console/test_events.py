@@ -15,9 +15,7 @@ GIVES_UP = {"persistent": True, "max_retries": 1, "retry_sleep_duration": 0}
 
 
 def trace_of(user, bucket, key, *flags):
-    return user.gateway.admin(
-        "notification", "trace", "--tenant", user.tenant, "--bucket", bucket, "--key", key, *flags
-    )
+    return user.gateway.admin("notification", "trace", "--bucket", f"{user.tenant}/{bucket}", "--key", key, *flags)
 
 
 def test_dead_letters_show_their_records_and_are_replayed_or_purged(window, launch, store, webhook):
@@ -56,6 +54,8 @@ def test_the_live_view_shows_every_gateways_deliveries_and_keeps_the_keyboards_p
     console.open("/topic", topic=topic.name)
     user.put(bucket, "one").ok()
     console.shows(f"{bucket}/one", "#deliveries")
+    console.page.set_viewport_size({"width": 375, "height": 800})
+    expect(console.page.locator("#deliveries time")).to_be_visible()
     console.tab_to(f"{bucket}/one")
     user.put(bucket, "two").ok()
     console.shows(f"{bucket}/two", "#deliveries")
@@ -88,7 +88,7 @@ def test_a_trace_gives_each_rules_reason_and_the_endpoints_answer_as_the_command
     wait_for(
         lambda: [it["state"] for it in trace_of(user, bucket, KEY)["events"]] == ["retrying", "waiting"], "a retry"
     )
-    printed = trace_of(user, bucket, KEY)
+    printed = user.gateway.admin("notification", "trace", "--tenant", user.tenant, "--bucket", bucket, "--key", KEY)
     assert {rule["id"]: rule["reasons"] for rule in printed["rules"]} == {
         "pictures": [],
         "<b>reports": ['the key does not start with "<i>/"'],
@@ -162,6 +162,16 @@ def test_a_topic_that_loses_events_says_so_and_their_keys_can_be_traced_again(co
     console.open("/trace", bucket=bucket, key="two\nlines")
     console.submit("Trace")
     console.shows("lost", "#events")
+
+
+def test_the_settings_mark_a_rule_whose_topic_is_gone(console, user, bucket, webhook):
+    topics = {name: user.topic(webhook.url) for name in ("kept", "orphan")}
+    user.put_rules(bucket, *(rule_xml(it.arn, ["ObjectCreated:*"], name) for name, it in topics.items())).ok()
+    user.sns.delete_topic(TopicArn=topics["orphan"].arn)
+    console.open("/bucket/settings", bucket=bucket)
+    marked = console.page.locator("#rules tr", has_text="does not exist")
+    assert marked.locator("td:first-child").all_text_contents() == ["orphan"]
+    assert console.page.locator("#rules a").all_text_contents() == [topics["kept"].name]
 
 
 def test_each_user_of_a_tenant_can_see_a_first_event(window, gateway, user):

@@ -100,6 +100,8 @@ def test_over_tls_with_an_audit_log_and_without_the_admin_api(window, launch, au
 
     expected = {"api": "console", "user": "root", "bucket": "photos", "key": "key", "bytes_out": 300_000}
     assert expected.items() <= wait_for(lambda: line_of("ConsoleDownload"), "the download's line").items()
+    console.open("/trace", **{"bucket": "photos", "encoded-key": "two%0Alines"})
+    assert wait_for(lambda: line_of("ConsoleTrace"), "the trace's line")["key"] == "two\nlines"
     assert line_of("ConsoleSignIn")["authenticated"]
     assert gateway.root.secret not in log.read_text() + gateway.log.read_text()
 

@@ -7,14 +7,24 @@ use indicatif::ProgressBar;
 use serde_json::{Value, json};
 
 use super::client::{NotFound, all_pages, follow};
+use super::names::split_bucket;
 use super::shapes;
 
 #[derive(Args)]
 pub struct BucketName {
+    /// TENANT/BUCKET names the tenant too
     #[arg(long, env = "BUCKETBELL_BUCKET")]
     bucket: String,
     #[arg(long, env = "BUCKETBELL_TENANT", default_value = "")]
     tenant: String,
+}
+
+impl BucketName {
+    /// The tenant and the bucket.
+    fn split(self) -> (String, String) {
+        let (tenant, bucket) = split_bucket(Some(self.tenant).filter(|tenant| !tenant.is_empty()), self.bucket);
+        (tenant.unwrap_or_default(), bucket)
+    }
 }
 
 #[derive(Subcommand)]
@@ -60,8 +70,9 @@ fn traced_event(name: &str) -> Result<String, String> {
 }
 
 pub async fn run(client: &Client, command: RuleCommand) -> anyhow::Result<Value> {
-    let rules = async |BucketName { bucket, tenant }| {
-        client.call(&GetBucket { tenant, name: bucket }).await.map(|bucket| bucket.rules)
+    let rules = async |bucket: BucketName| {
+        let (tenant, name) = bucket.split();
+        client.call(&GetBucket { tenant, name }).await.map(|bucket| bucket.rules)
     };
     Ok(match command {
         RuleCommand::List(bucket) => {
@@ -70,17 +81,20 @@ pub async fn run(client: &Client, command: RuleCommand) -> anyhow::Result<Value>
         RuleCommand::Get { bucket, notification_id } => shapes::rule(
             rules(bucket).await?.iter().find(|info| info.rule.id == notification_id).ok_or(NotFound("rule"))?,
         ),
-        RuleCommand::Backfill { bucket: BucketName { bucket, tenant }, notification_id: id } => {
+        RuleCommand::Backfill { bucket, notification_id: id } => {
+            let (tenant, bucket) = bucket.split();
             let call =
                 AwaitBackfill { tenant: tenant.clone(), bucket: bucket.clone(), id: id.clone(), wait_seconds: 0 };
             client.call(&StartBackfill { tenant, bucket, id, again: true }).await?;
             let job = client.call(&call).await?.map(|info| info.job).unwrap_or_default();
             follow_backfill(client, &job, AwaitBackfill { wait_seconds: 1, ..call }).await?
         }
-        RuleCommand::Trace { bucket: BucketName { bucket, tenant }, key, event } => {
+        RuleCommand::Trace { bucket, key, event } => {
+            let (tenant, bucket) = bucket.split();
             json!(client.call(&TraceKey { tenant, bucket, key, event }).await?)
         }
-        RuleCommand::Rm { bucket: BucketName { bucket, tenant }, notification_id } => {
+        RuleCommand::Rm { bucket, notification_id } => {
+            let (tenant, bucket) = bucket.split();
             json!(client.call(&RemoveRule { tenant, bucket, id: notification_id, claimant: None }).await?)
         }
     })

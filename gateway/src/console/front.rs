@@ -1,5 +1,6 @@
 //! A request's way through the console: the guard, its page, and what is noted of it.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -20,6 +21,7 @@ use crate::audit::{Trail, log_refusal};
 use crate::gateway::Gateway;
 use crate::http::{
     Caller, Head, Peer, Query, RawBody, Response, ResponseBody, ResponseExt, Server, answer_by, new_request_id,
+    percent_decoded,
 };
 
 /// Serves the console's port until `stop`.
@@ -33,13 +35,23 @@ pub async fn run(gateway: Arc<Gateway>, options: Options, server: Server, stop: 
     }
 }
 
+/// A form's fields lose line breaks, so a form may send the key percent-encoded once more.
+fn read_query(text: &str) -> Result<(Query, Option<String>)> {
+    let query = Query::parse(text)?;
+    let key = match query.filled("key") {
+        Some(key) => Some(key.to_owned()),
+        None => query.filled("encoded-key").map(percent_decoded).transpose()?.map(Cow::into_owned),
+    };
+    Ok((query, key))
+}
+
 /// Also gives why the query cannot be read.
 fn read_head(Parts { method, uri, headers, .. }: Parts, peer: Peer) -> (Head, Result<()>) {
-    let (query, outcome) = match Query::parse(uri.query().unwrap_or_default()) {
-        Ok(query) => (query, Ok(())),
-        Err(error) => (Query::default(), Err(error)),
+    let ((query, key), outcome) = match read_query(uri.query().unwrap_or_default()) {
+        Ok(read) => (read, Ok(())),
+        Err(error) => (Default::default(), Err(error)),
     };
-    let [bucket, key] = ["bucket", "key"].map(|name| query.filled(name).map(str::to_owned));
+    let bucket = query.filled("bucket").map(str::to_owned);
     (Head { method, uri, headers, query, peer, bucket, key, virtual_hosted: false }, outcome)
 }
 

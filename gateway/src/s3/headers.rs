@@ -4,7 +4,7 @@ use std::time::UNIX_EPOCH;
 
 use bucketbell_core::access::{AclRequest, CannedAcl, GranteeName};
 use bucketbell_core::model::{
-    Algorithm, HeaderText, METADATA_PREFIX, Permission, Properties, Retention, STORAGE_CLASS, VersionId,
+    Algorithm, HeaderText, METADATA_PREFIX, Permission, Properties, Retention, STORED_LABELS, VersionId,
 };
 use bucketbell_core::objects::{CopySource, NewObject, ReadConditions, WriteConditions};
 use bucketbell_core::{Code, Result, ensure, time};
@@ -13,12 +13,9 @@ use super::call::Call;
 use super::documents::{acl, lock};
 use crate::http::{Head, Query, percent_decoded};
 
-/// Stored with an object and sent back with it.
+/// Stored with an object and sent back with it, unless the request overrides them.
 pub const STORED_HEADERS: [&str; 6] =
     ["cache-control", "content-disposition", "content-encoding", "content-language", "content-type", "expires"];
-
-/// Likewise, though a request cannot override them in the reply.
-const STORED_LABELS: [&str; 2] = [STORAGE_CLASS, "x-amz-website-redirect-location"];
 
 /// Prefixes of headers that promise something which is not implemented.
 const UNIMPLEMENTED: &[&str] = &[

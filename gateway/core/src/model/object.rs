@@ -134,6 +134,8 @@ pub const METADATA_PREFIX: &str = "x-amz-meta-";
 
 /// A label among the headers. All objects are stored alike.
 pub const STORAGE_CLASS: &str = "x-amz-storage-class";
+/// Stored with an object and sent back with it. A copy has them only if its own request does.
+pub const STORED_LABELS: [&str; 2] = [STORAGE_CLASS, "x-amz-website-redirect-location"];
 /// The classes that AWS reads at once. The first is the default, and is not stored.
 pub const STORAGE_CLASSES: [&str; 6] =
     ["STANDARD", "REDUCED_REDUNDANCY", "STANDARD_IA", "ONEZONE_IA", "INTELLIGENT_TIERING", "GLACIER_IR"];

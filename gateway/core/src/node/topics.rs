@@ -1,6 +1,6 @@
 //! What [`crate::topics`] and [`crate::backfill`] do, and the backlogs of [`crate::delivery`].
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bucketbell_settings::Adoption;
@@ -43,6 +43,11 @@ impl Node {
 
     pub async fn topic_by_name(&self, name: &Name) -> Result<Arc<Topic>> {
         self.topics.topic_by_name(name).await
+    }
+
+    /// Those of `names` that are neither a topic nor a queue.
+    pub async fn missing_topics(&self, names: BTreeSet<Name>) -> Result<BTreeSet<Name>> {
+        self.topics.missing_topics(names).await
     }
 
     pub async fn all_topics(&self, tenant: Option<&str>, after: Option<&Name>) -> Result<Page<Topic>> {

@@ -10,12 +10,10 @@ use super::versions::Versions;
 use super::{ExpectedChecksum, NewObject, Object, Payload, ReadConditions, StoredPart, UploadRef, WriteConditions};
 use crate::access::{Action, Context, Target};
 use crate::buckets::load_bucket;
-use crate::model::{Algorithm, Name, STORAGE_CLASS, Version, VersionId};
+use crate::model::{Algorithm, Name, STORED_LABELS, Version, VersionId};
 use crate::{Code, Detail, Result, ensure};
 
 const EVENT: &str = "ObjectCreated:Copy";
-/// A copy has these only if its own request does.
-const NEVER_COPIED: [&str; 2] = [STORAGE_CLASS, "x-amz-website-redirect-location"];
 
 #[derive(Clone, Debug, Default)]
 pub struct CopySource {
@@ -85,7 +83,7 @@ impl CopyRequest {
 }
 
 fn is_never_copied(header: &str) -> bool {
-    NEVER_COPIED.contains(&header)
+    STORED_LABELS.contains(&header)
 }
 
 /// `bounds` are the first and the last byte.

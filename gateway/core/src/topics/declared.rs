@@ -1,6 +1,6 @@
 //! Topics and queues, as the admin API and manifests change them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bucketbell_settings::{Adoption, Claim};
@@ -10,7 +10,7 @@ use crate::claims::{Applied, check_adoption, take_claim};
 use crate::endpoints::attributes;
 use crate::model::{Attributes, Name, Topic, UserId, check_tenant};
 use crate::paging::PageQuery;
-use crate::storage::keys::Table;
+use crate::storage::keys::{self, Table};
 use crate::users::load_owner;
 use crate::{Page, Result, ensure};
 
@@ -29,6 +29,11 @@ pub struct DeclaredTopic {
 impl Topics {
     pub async fn topic_by_name(&self, name: &Name) -> Result<Arc<Topic>> {
         load_topic(&self.database.read().await?, name).await
+    }
+
+    pub async fn missing_topics(&self, names: BTreeSet<Name>) -> Result<BTreeSet<Name>> {
+        let rows = self.database.read().await?.get_many_raw(&Vec::from_iter(names.iter().map(keys::topic))).await?;
+        Ok(names.into_iter().zip(rows).filter_map(|(name, row)| row.is_none().then_some(name)).collect())
     }
 
     pub async fn all_topics(&self, tenant: Option<&str>, after: Option<&Name>) -> Result<Page<Topic>> {

@@ -1,11 +1,12 @@
 //! A bucket's settings and rules, as far as the caller may read them.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bucketbell_core::Result;
 use bucketbell_core::access::Action;
 use bucketbell_core::buckets::declared_settings;
-use bucketbell_core::model::{Bucket, Rule};
+use bucketbell_core::model::{Bucket, Name, Rule};
 use bucketbell_settings::{BucketSettings, KeyFilter, Quota};
 use maud::{Markup, html};
 use serde::Serialize;
@@ -81,7 +82,7 @@ fn settings(frame: &BucketFrame) -> Markup {
     }
 }
 
-fn rule_row(visit: &Visit, Rule { definition, topic, claimant, .. }: &Rule) -> Markup {
+fn rule_row(visit: &Visit, Rule { definition, topic, claimant, .. }: &Rule, gone: &BTreeSet<Name>) -> Markup {
     let (filter, KeyFilter { prefix, suffix, regex }) = (&definition.filter, &definition.filter.key);
     let on_key = [("prefix", prefix), ("suffix", suffix), ("regex", regex)];
     html! {
@@ -95,9 +96,28 @@ fn rule_row(visit: &Visit, Rule { definition, topic, claimant, .. }: &Rule) -> M
                 @for (name, value) in &filter.metadata { div.quiet { (text(name)) " = " code { (text(value)) } } }
                 @for (name, value) in &filter.tags { div.quiet { "tag " (text(name)) " = " code { (text(value)) } } }
             }
-            td { a href=(Link::topic("/topic", topic)) { (text(visit.short(topic))) } }
+            td {
+                @if gone.contains(topic) {
+                    (text(visit.short(topic))) " " (badge(Tone::Bad, "does not exist"))
+                } @else {
+                    a href=(Link::topic("/topic", topic)) { (text(visit.short(topic))) }
+                }
+            }
         }
     }
+}
+
+async fn rules(visit: &Visit, all: &[Rule]) -> Result<Markup> {
+    if all.is_empty() {
+        return Ok(empty("The bucket has no rules, so it sends no events."));
+    }
+    let gone = visit.node().missing_topics(all.iter().map(|rule| rule.topic.clone()).collect()).await?;
+    Ok(html! {
+        table.stacked {
+            thead { tr { th { "Rule" } th { "Matches" } th { "Topic" } } }
+            tbody { @for rule in all { (rule_row(visit, rule, &gone)) } }
+        }
+    })
 }
 
 pub async fn show(visit: Arc<Visit>) -> Result<Response> {
@@ -113,15 +133,7 @@ pub async fn show(visit: Arc<Visit>) -> Result<Response> {
         }
         section.card #settings { h2 { "Settings" } (settings(&frame)) }
         @if frame.shows_rules() {
-            section.card #rules {
-                h2 { "Notification rules" }
-                @if frame.bucket.rules.is_empty() { (empty("The bucket has no rules, so it sends no events.")) } @else {
-                    table.stacked {
-                        thead { tr { th { "Rule" } th { "Matches" } th { "Topic" } } }
-                        tbody { @for rule in &frame.bucket.rules { (rule_row(&visit, rule)) } }
-                    }
-                }
-            }
+            section.card #rules { h2 { "Notification rules" } (rules(&visit, &frame.bucket.rules).await?) }
         }
     };
     Ok(page(&visit, Section::Buckets, &frame.title(), content))

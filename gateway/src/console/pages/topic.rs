@@ -36,6 +36,10 @@ impl View<'_> {
         Link::topic(path, &self.topic.name)
     }
 
+    fn shows_first_event(&self) -> bool {
+        self.visit.parameter("done") == "first-event"
+    }
+
     /// `id` keeps the keyboard's place while the page refreshes.
     fn object(&self, id: String, bucket: &Name, key: &str) -> Markup {
         html! {
@@ -68,8 +72,8 @@ impl View<'_> {
     fn send_row(&self, Send { ended, id, event, bucket, key, error, .. }: &Send) -> Markup {
         html! {
             tr {
-                td.wide { (date(*ended)) }
-                td.wide { (event) }
+                td { (date(*ended)) }
+                td { (event) }
                 td { (self.object(format!("send-{id}-{ended}"), bucket, key)) }
                 td {
                     @match error {
@@ -95,8 +99,8 @@ impl View<'_> {
                     (empty("Nothing has been sent lately."))
                 }
             } @else {
-                table {
-                    thead { tr { th.wide { "Time" } th.wide { "Event" } th { "Object" } th { "Outcome" } } }
+                table.stacked {
+                    thead { tr { th { "Time" } th { "Event" } th { "Object" } th { "Outcome" } } }
                     tbody { @for send in activity.sends.iter().take(SENDS_SHOWN) { (self.send_row(send)) } }
                 }
             }
@@ -132,7 +136,6 @@ impl View<'_> {
 
     async fn waiting(&self) -> Result<Markup> {
         let oldest = self.visit.node().dump_queue(&self.topic.name, false, None, WAITING_SHOWN).await?;
-        let is_first_event = self.visit.parameter("done") == "first-event";
         Ok(html! {
             h2 {
                 "Waiting" @if self.stats.backlog > WAITING_SHOWN as u64 {
@@ -142,7 +145,7 @@ impl View<'_> {
             @if oldest.is_empty() { (empty("No event is waiting.")) }
             ul.events {
                 @for (index, queued) in oldest.iter().enumerate() {
-                    (self.event(queued, is_first_event && index == 0, Markup::default()))
+                    (self.event(queued, self.shows_first_event() && index == 0, Markup::default()))
                 }
             }
         })
@@ -205,7 +208,7 @@ pub async fn show(visit: Arc<Visit>) -> Result<Response> {
             h1 { (text(&title)) " " (badge(Tone::Plain, if topic.is_queue() { "queue" } else { "topic" })) }
             (live_switch())
         }
-        @if visit.parameter("done") == "first-event" {
+        @if view.shows_first_event() {
             p { a.button href=(Link::folder(&topic.name, "")) { "Upload more to that bucket" } }
         }
         div #figures data-live { (view.figures(&activity)) }

@@ -13,7 +13,7 @@ use crate::console::routes::refused;
 use crate::console::visit::Visit;
 use crate::console::widgets::{Tone, badge, empty, iso_date, notice, refusal, text};
 use crate::console::words;
-use crate::http::{Response, percent_decoded, status_of};
+use crate::http::{Response, status_of};
 
 fn form(visit: &Visit, key: &str) -> Markup {
     let bucket = visit.name_in("bucket").map(|name| visit.short(&name));
@@ -135,8 +135,7 @@ async fn trace(visit: &Visit, key: &str) -> Result<KeyTrace> {
 }
 
 pub async fn show(visit: Arc<Visit>) -> Result<Response> {
-    let of_form = percent_decoded(visit.parameter("encoded-key"))?;
-    let key = visit.head.key.as_deref().unwrap_or(&of_form);
+    let key = visit.head.key.as_deref().unwrap_or_default();
     let outcome = if key.is_empty() { None } else { Some(trace(&visit, key).await) };
     let content = html! {
         h1 { "Where is my event?" }
