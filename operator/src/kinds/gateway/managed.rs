@@ -36,10 +36,8 @@ pub async fn run(
     status: &mut ObjectGatewayStatus,
 ) -> Result<Placed, Failure> {
     let live = children::get::<Deployment>(context, plan, &plan.name()).await?;
-    let (counts, selector) = (live.as_ref().and_then(|live| live.status.as_ref()), selector_of(plan));
-    status.replicas = Some(counts.and_then(|counts| counts.replicas).unwrap_or(0));
-    status.ready_replicas = Some(counts.and_then(|counts| counts.ready_replicas).unwrap_or(0));
-    status.selector = Some(selector);
+    count_pods(live.as_ref(), status);
+    status.selector = Some(selector_of(plan));
     if live.as_ref().is_some_and(|live| live.metadata.deletion_timestamp.is_some()) {
         return Err(old_pods_stop());
     }
@@ -62,6 +60,8 @@ pub async fn run(
     }
 
     let deployment = children::put::<Deployment>(context, plan, &wanted).await?;
+    // The rollout may have ended since `live` was read, and Ready must not stand beside older counts.
+    count_pods(Some(&deployment), status);
     children::put::<Service>(context, plan, &plan.service()).await?;
     match plan.has_console() {
         true => drop(children::put::<Service>(context, plan, &plan.console_service()).await?),
@@ -77,6 +77,12 @@ pub async fn run(
         Err(unfinished) => Err(explain(context, plan, record, unfinished).await?),
     };
     Ok(Placed { target, rollout })
+}
+
+fn count_pods(deployment: Option<&Deployment>, status: &mut ObjectGatewayStatus) {
+    let counts = deployment.and_then(|deployment| deployment.status.as_ref());
+    status.replicas = Some(counts.and_then(|counts| counts.replicas).unwrap_or(0));
+    status.ready_replicas = Some(counts.and_then(|counts| counts.ready_replicas).unwrap_or(0));
 }
 
 fn selector_of(plan: &Plan) -> String {
