@@ -172,6 +172,7 @@ def test_the_settings_mark_a_rule_whose_topic_is_gone(console, user, bucket, web
     marked = console.page.locator("#rules tr", has_text="does not exist")
     assert marked.locator("td:first-child").all_text_contents() == ["orphan"]
     assert console.page.locator("#rules a").all_text_contents() == [topics["kept"].name]
+    console.inspect("orphan-rule")
 
 
 def test_each_user_of_a_tenant_can_see_a_first_event(window, gateway, user):
