@@ -15,8 +15,6 @@ use crate::journal::Journal;
 use crate::model::Name;
 use crate::storage::{Database, keys};
 
-const TOPICS_PER_READ: usize = 256;
-
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
 pub struct TopicLabels {
     tenant: String,
@@ -100,13 +98,11 @@ impl Metrics {
     pub(crate) async fn forget_deleted_topics(&self, database: &Database) -> Result<()> {
         let reader = database.read().await?;
         let timed = Vec::from_iter(self.timed.lock().clone());
-        for names in timed.chunks(TOPICS_PER_READ) {
-            let rows = reader.get_many_raw(&Vec::from_iter(names.iter().map(keys::topic))).await?;
-            let mut timed = self.timed.lock();
-            for (name, _) in names.iter().zip(rows).filter(|(_, row)| row.is_none()) {
-                timed.remove(name);
-                self.delivery_seconds.remove(&name.into());
-            }
+        let deleted = reader.missing(&timed, keys::topic).await?;
+        let mut timed = self.timed.lock();
+        for name in &deleted {
+            timed.remove(name);
+            self.delivery_seconds.remove(&name.into());
         }
         Ok(())
     }

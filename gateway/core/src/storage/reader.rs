@@ -1,5 +1,5 @@
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use bucketbell_store::{Key, KeyRange, Timestamp, Transaction, Value};
@@ -97,6 +97,17 @@ impl Reader {
     pub async fn get_many<T: Record>(&self, keys: &[Key]) -> Result<Vec<Option<T>>> {
         let values = self.get_many_raw(keys).await?;
         values.into_iter().map(|value| value.map(|value| T::decode(&value)).transpose()).collect()
+    }
+
+    /// Those of `names` that have no row.
+    pub(crate) async fn missing<N: Ord + Clone>(&self, names: &[N], key_of: fn(&N) -> Key) -> Result<BTreeSet<N>> {
+        const ROWS_PER_READ: usize = 256;
+        let mut missing = BTreeSet::new();
+        for names in names.chunks(ROWS_PER_READ) {
+            let rows = self.get_many_raw(&Vec::from_iter(names.iter().map(key_of))).await?;
+            missing.extend(names.iter().zip(rows).filter(|(_, row)| row.is_none()).map(|(name, _)| name.clone()));
+        }
+        Ok(missing)
     }
 
     pub async fn scan_raw(&self, range: KeyRange, limit: usize) -> Result<Vec<(Key, Value)>> {

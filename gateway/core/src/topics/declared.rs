@@ -32,8 +32,7 @@ impl Topics {
     }
 
     pub async fn missing_topics(&self, names: BTreeSet<Name>) -> Result<BTreeSet<Name>> {
-        let rows = self.database.read().await?.get_many_raw(&Vec::from_iter(names.iter().map(keys::topic))).await?;
-        Ok(names.into_iter().zip(rows).filter_map(|(name, row)| row.is_none().then_some(name)).collect())
+        self.database.read().await?.missing(&Vec::from_iter(names), keys::topic).await
     }
 
     pub async fn all_topics(&self, tenant: Option<&str>, after: Option<&Name>) -> Result<Page<Topic>> {
