@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from urllib.parse import quote
 
+from harness.benchmark.builds import builds
 from harness.benchmark.compare import store
 from harness.benchmark.console import console
 from harness.benchmark.consumers import queues, webhooks
@@ -278,5 +279,6 @@ SCENARIOS = {
         teams,
         encryption,
         console,
+        builds,
     )
 }
