@@ -86,6 +86,10 @@ fn latest_change<'a>(bucket: &Bucket, versions: Option<&'a [Version]>, events: &
         // The version that went is not the one that is left.
         (Some((event, false)), _) if is_removal(event) => Change { properties: None, ..known(event) },
         (Some(_), None) if versions.is_some() => Change { or_else: or_expiry, ..known(DELETE) },
+        // Either a backfill's event, or that of a newer version which has been deleted since.
+        (Some((event, false)), _) if event.starts_with("ObjectCreated:") && bucket.versioning.is_some() => {
+            Change { properties: None, ..known(event) }
+        }
         (Some((event, _)), _) => known(event),
         (None, Some(version)) if version.summary.is_marker() => Change { or_else: or_expiry, ..known(MARKER) },
         (None, Some(Version { upload: Some(_), .. })) => known("ObjectCreated:CompleteMultipartUpload"),

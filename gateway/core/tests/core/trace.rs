@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use bucketbell_core::buckets::{RuleRequest, RulesRequest};
+use bucketbell_core::buckets::{BucketChange, RuleRequest, RulesRequest};
 use bucketbell_core::delivery::SendError;
+use bucketbell_core::model::VersionId;
 use bucketbell_core::objects::{NewObject, Payload};
 use bucketbell_core::{Code, Config};
-use bucketbell_settings::{EventState, KeyFilter, KeyTrace, RuleFilter, Verdict};
+use bucketbell_settings::{EventState, KeyFilter, KeyTrace, RuleFilter, Verdict, Versioning};
 use futures::StreamExt;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -185,6 +186,35 @@ async fn a_change_that_has_left_no_event_is_not_taken_for_known() {
 
     client.subscribe_to("bucket", "topic", &["s3:ObjectCreated:*"]).await.unwrap();
     assert_eq!(trace(&client, "copy").await.rules[0].verdict, Verdict::Matches);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_event_of_a_deleted_version_is_not_judged_by_the_tags_of_an_older_one() {
+    let (client, ..) = Client::in_memory(Config::default()).await;
+    client.create_bucket("bucket").await.unwrap();
+    client.change("bucket", BucketChange::Versioning(Versioning::Enabled)).await.unwrap();
+    client.create_topic("topic", &WEBHOOK).await.unwrap();
+    let red = ("colour".to_owned(), "red".to_owned());
+    let rules = vec![RuleRequest {
+        id: None,
+        topic: format!("arn:aws:sns:default:{}:topic", client.tenant),
+        events: vec!["s3:ObjectCreated:*".into()],
+        filter: RuleFilter { tags: [red.clone()].into(), ..RuleFilter::default() },
+    }];
+    let (node, bucket, context) = (&client.node, name("bucket"), client.context().await.unwrap());
+    node.put_rules(&context, &bucket, RulesRequest { rules, skip_test_event: true }).await.unwrap();
+    client.put("bucket", "key", b"x").await.unwrap();
+    assert_eq!(trace(&client, "key").await.rules[0].verdict, Verdict::DoesNotMatch);
+
+    let (new, context) = (NewObject { tags: vec![red], ..NewObject::default() }, client.context().await.unwrap());
+    let payload = Payload { bytes: futures::stream::empty().boxed(), length: Some(0), md5: None, checksum: None };
+    node.put_object(&context, &bucket, "key", &new, &Default::default(), payload).await.unwrap();
+    assert_eq!(trace(&client, "key").await.rules[0].verdict, Verdict::Matches);
+
+    let (tagged, _) = client.get("bucket", "key", None).await.unwrap();
+    client.delete("bucket", "key", Some(VersionId::At(tagged.sequence))).await.unwrap();
+    let KeyTrace { rules, events, .. } = trace(&client, "key").await;
+    assert_eq!((rules[0].verdict, events.len()), (Verdict::Depends, 1));
 }
 
 #[tokio::test(start_paused = true)]
