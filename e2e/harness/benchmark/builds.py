@@ -2,10 +2,9 @@
 
 import os
 import random
-import statistics
 from pathlib import Path
 
-from harness.benchmark.target import KIB, MIB, Figures, Target, median
+from harness.benchmark.target import KIB, MIB, Figures, Target, median, median_ratio
 from harness.gateway import Gateway
 from harness.process import Argument, free_port
 
@@ -27,7 +26,7 @@ def _take_turns(name: str, sides: list[Side], kind: str, turns: list[dict[str, A
     for number, turn in enumerate(turns):
         for (target, bucket), rounds in random.Random(number).sample(list(zip(sides, (own, other), strict=True)), 2):
             rounds.append(target.load(kind, bucket, seconds=600, **turn))
-    share = statistics.median(theirs.per_second / ours.per_second for ours, theirs in zip(own, other, strict=True))
+    share = median_ratio(other, own)
     print(f"{name:28} {share:.2f}\n  this build {median(own)}\n  the other  {median(other)}")
 
 

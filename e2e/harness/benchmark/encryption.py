@@ -2,11 +2,10 @@
 
 import contextlib
 import random
-import statistics
 from collections import defaultdict
 from pathlib import Path
 
-from harness.benchmark.target import KIB, MIB, Figures, Target, median
+from harness.benchmark.target import KIB, MIB, Figures, Target, median, median_ratio
 from harness.gateway import Gateway
 from harness.keys import Ring
 
@@ -24,9 +23,7 @@ SIZES = [
 
 
 def _compare(name: str, rounds: dict[bool, list[Figures]]) -> None:
-    share = statistics.median(
-        sealed.per_second / clear.per_second for clear, sealed in zip(rounds[False], rounds[True], strict=True)
-    )
+    share = median_ratio(rounds[True], rounds[False])
     print(f"{name:20} {share:4.0%}\n  clear    {median(rounds[False])}\n  encrypted{median(rounds[True])}")
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import statistics
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -45,6 +46,11 @@ def _stolen_seconds() -> float:
 def median(rounds: list[Figures]) -> Figures:
     """The round with the middle rate; of an even number, the slower of the two."""
     return sorted(rounds, key=lambda figures: figures.per_second)[(len(rounds) - 1) // 2]
+
+
+def median_ratio(rounds: list[Figures], baseline: list[Figures]) -> float:
+    """Of each round's rate to that of the baseline's same round."""
+    return statistics.median(own.per_second / base.per_second for own, base in zip(rounds, baseline, strict=True))
 
 
 def summary(rounds: list[Figures]) -> str:

@@ -4,10 +4,9 @@ import contextlib
 import dataclasses
 import os
 import random
-import statistics
 from pathlib import Path
 
-from harness.benchmark.target import Figures, Target, summary
+from harness.benchmark.target import Figures, Target, median_ratio, summary
 from harness.gateway import Gateway
 from harness.user import User
 
@@ -45,6 +44,5 @@ def teams(folder: Path, seconds: int) -> None:
                 rounds[case].append(target.load("put", bucket, **turn))
         cpu = {case: target.cpu_seconds() for case, (target, _) in targets.items()}
     for case, own in rounds.items():
-        pairs = zip(own, rounds[cases[0]], strict=True)
-        rate = statistics.median(mine.per_second / first.per_second for mine, first in pairs)
+        rate = median_ratio(own, rounds[cases[0]])
         print(f"PUT 4 KiB, {case:13} {summary(own)}  rate {rate - 1:+.1%}  CPU {cpu[case] / cpu[cases[0]] - 1:+.1%}")

@@ -9,7 +9,6 @@ use bucketbell_core::model::VersionId;
 use bucketbell_core::objects::{NewObject, Payload};
 use bucketbell_core::{Code, Config};
 use bucketbell_settings::{EventState, KeyFilter, KeyTrace, RuleFilter, Verdict, Versioning};
-use futures::StreamExt;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -26,6 +25,12 @@ async fn trace(client: &Client, key: &str) -> KeyTrace {
 
 async fn states(client: &Client, key: &str) -> Vec<EventState> {
     trace(client, key).await.events.iter().map(|event| event.state).collect()
+}
+
+async fn put_tagged_red(client: &Client, key: &str) {
+    let new = NewObject { tags: vec![("colour".into(), "red".into())], ..NewObject::default() };
+    let (context, payload) = (client.context().await.unwrap(), Payload::of(Vec::new().into()));
+    client.node.put_object(&context, &name("bucket"), key, &new, &Default::default(), payload).await.unwrap();
 }
 
 fn random_rule(number: usize, tenant: &str, random: &mut StdRng) -> RuleRequest {
@@ -59,10 +64,7 @@ async fn exactly_the_rules_that_are_said_to_match_emit_and_each_other_has_a_reas
     node.delete_topic(&context, &name("gone")).await.unwrap();
     for key in ["a b.jpg", "a+b", "a%20.jpg", "b", "c.jpg"] {
         assert!(trace(&client, key).await.rules.iter().any(|rule| rule.verdict == Verdict::Depends));
-        let new = NewObject { tags: vec![("colour".into(), "red".into())], ..NewObject::default() };
-        let payload = Payload { bytes: futures::stream::empty().boxed(), length: Some(0), md5: None, checksum: None };
-        let context = client.context().await.unwrap();
-        node.put_object(&context, &name("bucket"), key, &new, &Default::default(), payload).await.unwrap();
+        put_tagged_red(&client, key).await;
 
         let KeyTrace { rules, events, .. } = trace(&client, key).await;
         let matching = BTreeSet::from_iter(rules.iter().filter(|it| it.verdict == Verdict::Matches).map(|it| &it.id));
@@ -194,21 +196,18 @@ async fn the_event_of_a_deleted_version_is_not_judged_by_the_tags_of_an_older_on
     client.create_bucket("bucket").await.unwrap();
     client.change("bucket", BucketChange::Versioning(Versioning::Enabled)).await.unwrap();
     client.create_topic("topic", &WEBHOOK).await.unwrap();
-    let red = ("colour".to_owned(), "red".to_owned());
     let rules = vec![RuleRequest {
         id: None,
         topic: format!("arn:aws:sns:default:{}:topic", client.tenant),
         events: vec!["s3:ObjectCreated:*".into()],
-        filter: RuleFilter { tags: [red.clone()].into(), ..RuleFilter::default() },
+        filter: RuleFilter { tags: [("colour".into(), "red".into())].into(), ..RuleFilter::default() },
     }];
     let (node, bucket, context) = (&client.node, name("bucket"), client.context().await.unwrap());
     node.put_rules(&context, &bucket, RulesRequest { rules, skip_test_event: true }).await.unwrap();
     client.put("bucket", "key", b"x").await.unwrap();
     assert_eq!(trace(&client, "key").await.rules[0].verdict, Verdict::DoesNotMatch);
 
-    let (new, context) = (NewObject { tags: vec![red], ..NewObject::default() }, client.context().await.unwrap());
-    let payload = Payload { bytes: futures::stream::empty().boxed(), length: Some(0), md5: None, checksum: None };
-    node.put_object(&context, &bucket, "key", &new, &Default::default(), payload).await.unwrap();
+    put_tagged_red(&client, "key").await;
     assert_eq!(trace(&client, "key").await.rules[0].verdict, Verdict::Matches);
 
     let (tagged, _) = client.get("bucket", "key", None).await.unwrap();
